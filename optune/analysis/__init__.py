@@ -1,0 +1,1 @@
+"""What given settings do: steady states, simulation, margins, limit checks and classical rules."""

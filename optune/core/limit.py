@@ -1,0 +1,35 @@
+"""What a variable must never do."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from optune.core import fields
+from optune.core.fields import Checked, Range, checked
+
+LIMIT_TOLERANCE = 1e-4
+"""Verified settings keep each limit to this share of its span, and each robustness bound to this share of its value."""
+SETTLED_SHARE = 0.02
+"""With integral action, the error at the horizon must be within this share of its peak."""
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Limit(Checked):
+    """Limits on one variable. The last three fields apply to a loop's output."""
+
+    range: Range = checked(fields.interval, (-math.inf, math.inf))
+    rate: float = checked(fields.positive_or_inf, math.inf)
+    """The largest rate of change, in either direction, from just after the step."""
+    overshoot: float | None = checked(fields.non_negative, None)
+    """How far the output may pass its target, as a share of the step."""
+    settling_time: float | None = checked(fields.positive, None)
+    """From this time on, the error stays within `band`."""
+    band: float = checked(fields.positive, 0.02)
+    """The settling band, as a share of the step, or of the peak error where there is no step."""
+
+
+def read_limit(value: Any, where: str) -> Limit:
+    """Read [low, high], or a table of a Limit's fields."""
+    if isinstance(value, Limit | dict):
+        return Limit.read(value, where)
+    return Limit(range=fields.interval(value, where))

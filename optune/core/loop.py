@@ -1,0 +1,78 @@
+"""One controller of a study: where it is wired, what may be tuned, and its structure."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from optune.core import fields
+from optune.core.errors import InputError
+from optune.core.fields import Range, checked
+from optune.core.settings import PID, Structure
+
+CASCADE_SUFFIX = ".setpoint"
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Loop(Structure):
+    """A controller that drives `input` so that `output` follows a set point. Its fields are the keys of [[loop]]."""
+
+    input: str = checked(fields.text)
+    output: str = checked(fields.text)
+    measurement: str | None = checked(fields.text, None)
+    name: str | None = checked(fields.text, None)
+    type: str = checked(fields.choice("P", "PI", "PD", "PID"), "PID")
+    kc: Range | None = checked(fields.bounds_or_value, None)
+    ti: Range | None = checked(fields.bounds_or_value, None)
+    td: Range | None = checked(fields.bounds_or_value, None)
+    delay: float = checked(fields.non_negative, 0.0)
+    measurement_delay: float = checked(fields.non_negative, 0.0)
+    setpoint: float | None = checked(fields.finite, None)
+    current: PID | None = checked(PID.read, None)
+    weight: float = checked(fields.non_negative, 1.0)
+    pv_range: Range | None = checked(fields.finite_interval, None)
+    op_range: Range | None = checked(fields.finite_interval, None)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, bounds in (("ti", self.ti), ("td", self.td)):
+            if bounds is not None and bounds[0] < 0:
+                raise InputError(f"{name} cannot be negative, but its low end is {bounds[0]:g}.")
+        if self.ti == (0, 0):
+            raise InputError("ti cannot be 0. For no integral action write type = 'P' or 'PD'.")
+        if self.kc is not None and self.kc[0] == self.kc[1] and self.kc[0] in (0, math.inf, -math.inf):
+            raise InputError(f"kc cannot be fixed at {self.kc[0]:g}. Give a finite gain, or [low, high].")
+        if self.td == (math.inf, math.inf):
+            raise InputError("td cannot be fixed at inf. Give a finite time, or [low, high].")
+
+    @property
+    def sensed(self) -> str:
+        """The variable that the controller sees."""
+        return self.measurement or self.output
+
+    @property
+    def label(self) -> str:
+        """What to call this loop in messages and plots."""
+        return self.name or self.output
+
+    @property
+    def has_integral(self) -> bool:
+        return "I" in self.type and self.ti != (math.inf, math.inf)
+
+    @property
+    def has_derivative(self) -> bool:
+        return "D" in self.type and self.td != (0, 0)
+
+    @cached_property
+    def structure(self) -> Structure:
+        return Structure(**{name: getattr(self, name) for name in Structure.__dataclass_fields__})
+
+    def adopt(self, pid: PID) -> PID:
+        """Return `pid` as settings of this loop. They keep their own structure, if they have one."""
+        return pid.placed(pid.structure or self.structure, self.input)
+
+    def to_dict(self) -> dict[str, Any]:
+        entries = super().to_dict()
+        if self.current is not None:
+            entries["current"] = {"kp": self.current.kp, "ki": self.current.ki, "kd": self.current.kd}
+        return entries

@@ -1,0 +1,89 @@
+"""Study files: TOML in, a Study out."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from optune.core import fields
+from optune.core.errors import InputError, unknown_name
+from optune.core.files import PathLike, read_text
+from optune.core.study import SECTION_KEYS, Study
+
+MAX_STUDY_MEGABYTES = 2
+
+_OWN_TABLES = ("limits", "uncertainty", "load", "decisions", "solver", "goals", "scenario", "online", "reop")
+# What word processors and web pages put in place of the characters that TOML needs.
+_TYPOGRAPHY = str.maketrans({"“": '"', "”": '"', "‘": "'", "’": "'", "−": "-", "\u00a0": " ", "\u200b": None})
+
+
+def examples_folder() -> Path:
+    """Return the folder of shipped studies: inside an installed package, or beside it in a checkout."""
+    package = Path(__file__).resolve().parents[1]
+    installed = package / "examples" / "grids"
+    return installed if installed.is_dir() else package.parent / "grids"
+
+
+def find_study(source: PathLike) -> Path:
+    """Return the file that `source` means: a path, or the name of a shipped example."""
+    path = Path(source)
+    if path.is_file() or path.suffix or len(path.parts) > 1:
+        return path
+    if Path(f"{path}.toml").is_file():
+        return Path(f"{path}.toml")
+    examples = {file.stem: file for file in sorted(examples_folder().glob("*.toml"))}
+    if path.name not in examples:
+        raise unknown_name("study file or example", path.name, examples)
+    return examples[path.name]
+
+
+def load_study(source: PathLike) -> Study:
+    """Read a study file, or a shipped example by name. The model is not run until it is needed.
+
+    >>> load_study("two_tanks").horizon
+    20000.0
+    """
+    path = find_study(source)
+    content = read_text(path, "study file", MAX_STUDY_MEGABYTES)
+    try:
+        return Study(name=path.stem, **_study_fields(_parse(content), path.resolve().parent))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def split_model_reference(reference: str) -> tuple[str, str | None]:
+    """Split "file.py:name" into its parts; the colon of a Windows drive stays with the file."""
+    file, _, name = reference.rpartition(":")
+    return (file.strip(), name.strip()) if file and name.strip().isidentifier() else (reference, None)
+
+
+def _parse(content: str) -> dict[str, Any]:
+    content = re.sub(r"\r+\n?", "\n", content).rstrip("\x1a\x00")
+    try:
+        return tomllib.loads(content)
+    except RecursionError:
+        raise InputError("This is nested too deeply to be a study. Check that it is the right file.") from None
+    except tomllib.TOMLDecodeError as error:
+        if (retyped := content.translate(_TYPOGRAPHY)) != content:
+            return _parse(retyped)
+        place = re.search(r"line (\d+)", str(error))
+        line = f" The line is: {content.splitlines()[int(place[1]) - 1].strip()[:120]}" if place else ""
+        raise InputError(
+            f"This is not valid TOML: {error}.{line}\nText needs quotes, numbers take a decimal point with a digit "
+            "on each side, paths take forward slashes, and a comment starts with #."
+        ) from None
+
+
+def _study_fields(document: dict[str, Any], folder: Path) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    for section, table in fields.known_keys(document, (*SECTION_KEYS, "loop", *_OWN_TABLES), "the study").items():
+        if section in SECTION_KEYS:
+            keys = SECTION_KEYS[section]
+            values |= {keys[key]: value for key, value in fields.known_keys(table, keys, f"[{section}]").items()}
+        else:
+            values["loops" if section == "loop" else section] = table
+    if "model" in values:
+        file, name = split_model_reference(fields.text(values["model"], "[plant] model"))
+        located = (folder / Path(file.replace("\\", "/")).expanduser()).resolve()
+        values["model"] = f"{located}:{name}" if name else str(located)
+    return values

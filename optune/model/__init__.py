@@ -1,0 +1,1 @@
+"""The symbolic plant, its readers, the PID law and the closed loop."""

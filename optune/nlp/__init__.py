@@ -1,0 +1,1 @@
+"""From a closed loop to its optimum: meshes, transcription, refinement and solver back ends."""

@@ -1,0 +1,1 @@
+"""Read plant data and fit models to it."""

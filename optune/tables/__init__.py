@@ -1,0 +1,1 @@
+"""Build, refine and audit a table of settings."""
