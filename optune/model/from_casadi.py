@@ -130,4 +130,47 @@ def _by_entry(values: Any, known: list[str]) -> dict[str, float]:
 
 
 def read_builder(builder: ca.DaeBuilder) -> Draft:
-    raise NotImplementedError(math.nan)
+    try:
+        model = _as_dictionary(builder)
+    except RuntimeError as error:
+        cause = str(error).strip().splitlines()[-1].rpartition(": ")[2]
+        raise ModelError(f"The DaeBuilder cannot give its equations as expressions: {cause}") from error
+    draft = read_dictionary(model)
+    # A DaeBuilder does not tell a start value of 0 from none.
+    for name in [*draft.states, *draft.algebraics]:
+        if draft.values[name] == 0:
+            del draft.values[name]
+    if zeros := [name for name in draft.knowns if draft.values[name] == 0]:
+        draft.notes.append(f"Taken as 0, the DaeBuilder's default, unless the study sets them: {listed(zeros)}.")
+    return draft
+
+
+def _as_dictionary(builder: ca.DaeBuilder) -> dict[str, Any]:
+    if builder.nzero():
+        raise ModelError("The DaeBuilder has when-equations, which an ODE or DAE cannot hold. Use if_else to switch.")
+    groups = {"x": builder.x() + builder.q(), "z": builder.z(), "u": builder.u(), "p": builder.p() + builder.c()}
+    defined = builder.d() + builder.w()
+    definitions = builder.ddef() + builder.wdef()
+    symbols = [builder.var(name) for name in defined]
+    # Definitions may use each other, in any order. Each round doubles the depth that is resolved.
+    for _ in range(len(defined).bit_length() + 1):
+        if not defined or not ca.depends_on(ca.veccat(*definitions), ca.veccat(*symbols)):
+            break
+        definitions = ca.substitute(definitions, symbols, definitions)
+    else:
+        raise ModelError(f"Some of {listed(defined)} are defined by each other. Write one as 0 = ... instead.")
+
+    model: dict[str, Any] = {key: [builder.var(name) for name in names] for key, names in groups.items()}
+    for key, expressions in (("ode", builder.ode() + builder.quad()), ("alg", builder.alg())):
+        model[key] = ca.substitute(expressions, symbols, definitions) if defined and expressions else expressions
+    model["t"] = builder.time() if builder.has_t() else None
+    model["outputs"] = dict(zip(defined, definitions, strict=True))
+    model["values"], model["bounds"] = {}, {}
+    for name in (name for names in groups.values() for name in names):
+        assigned, starts = builder.get([name]), builder.start([name])
+        model["values"][name] = assigned if all(map(math.isfinite, assigned)) else starts
+        # CasADi gives the range of scalars only.
+        low, high = (builder.min(name), builder.max(name)) if len(starts) == 1 else (-math.inf, math.inf)
+        if low < high and (low, high) != (-math.inf, math.inf):
+            model["bounds"][name] = low, high
+    return model

@@ -7,6 +7,8 @@ import casadi as ca
 
 from optune.model.draft import Draft, column, symbol_names
 
+_STEPS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL}
+
 
 def solve_for_rates(draft: Draft, rates: Collection[str]) -> None:
     """Turn into expressions those of the algebraics `rates` that an equation gives safely; the others stay."""
@@ -42,27 +44,20 @@ def _solvable(draft: Draft, unsolved: set[str]) -> dict[str, tuple[str, ca.SX]]:
             inside = symbol_names(factor)
             # Dividing by a factor that can pass through 0 is safe only where the model itself leaves no other way.
             is_needed = len(occurrences[name]) == 1 or (len(labels) == 1 and draft.algebraics.keys().isdisjoint(inside))
-            if (is_needed or not inside) and not factor.is_zero() and _is_linear(draft.alg[label], rate, inside):
+            is_linear = name not in inside and not factor.is_zero() and not _is_switched_by(draft.alg[label], rate)
+            if is_linear and (is_needed or not inside):
                 solved[name] = label, -ca.substitute(draft.alg[label], rate, ca.SX(0)) / factor
                 break
     return solved
 
 
-def _is_linear(residual: ca.SX, rate: ca.SX, factor_names: list[str]) -> bool:
-    # A constant slope is not enough: sign, floor and conditions have the slope 0.
-    return rate.name() not in factor_names and ca.is_linear(residual, rate) and not _is_switched_by(residual, rate)
-
-
 def _is_switched_by(residual: ca.SX, rate: ca.SX) -> bool:
-    steps = (ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL)
-    if ca.is_smooth(residual):
-        return False
+    """Whether the rate stands in a condition or a step function, which has the slope 0 and yet is not linear."""
     nodes, seen = [residual], set()
     for node in nodes:
-        if node.op() in steps and any(ca.is_equal(symbol, rate) for symbol in ca.symvar(node)):
+        if node.op() in _STEPS and rate.name() in symbol_names(node):
             return True
-        children = (node.dep(index) for index in range(node.n_dep()))
-        for child in children:
+        for child in map(node.dep, range(node.n_dep())):
             if child.element_hash() not in seen:
                 seen.add(child.element_hash())
                 nodes.append(child)
