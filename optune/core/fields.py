@@ -136,9 +136,12 @@ def named(read_item: Reader[T], item_keys: Iterable[str] = ()) -> Reader[Mapping
         for key, item in value.items():
             name = prefix + text(key, f"A name in {where}")
             if isinstance(item, Mapping) and item and not own_keys & {str(inner).lower() for inner in item}:
-                items.update(read(item, where, f"{name}."))
+                found = read(item, where, f"{name}.")
             else:
-                items[name] = read_item(item, f"{where} {name}")
+                found = {name: read_item(item, f"{where} {name}")}
+            for repeated in found.keys() & items.keys():
+                raise InputError(f"{where} gives '{repeated}' twice, in different spellings. Remove one.")
+            items.update(found)
         return FrozenDict(items)
 
     return read

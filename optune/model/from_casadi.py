@@ -136,12 +136,10 @@ def read_builder(builder: ca.DaeBuilder) -> Draft:
         cause = str(error).strip().splitlines()[-1].rpartition(": ")[2]
         raise ModelError(f"The DaeBuilder cannot give its equations as expressions: {cause}") from error
     draft = read_dictionary(model)
-    # A DaeBuilder does not tell a start value of 0 from none.
-    for name in [*draft.states, *draft.algebraics]:
-        if draft.values[name] == 0:
-            del draft.values[name]
-    if zeros := [name for name in draft.knowns if draft.values[name] == 0]:
-        draft.notes.append(f"Taken as 0, the DaeBuilder's default, unless the study sets them: {listed(zeros)}.")
+    for name in builder.u() + builder.p() + builder.c():
+        assigned, starts = builder.get([name]), builder.start([name])
+        if any(starts) and all(map(math.isfinite, assigned)) and assigned != starts:
+            draft.notes.append(f"'{name}' has a start value and another one from set(); the start value is taken.")
     return draft
 
 
@@ -168,7 +166,9 @@ def _as_dictionary(builder: ca.DaeBuilder) -> dict[str, Any]:
     model["values"], model["bounds"] = {}, {}
     for name in (name for names in groups.values() for name in names):
         assigned, starts = builder.get([name]), builder.start([name])
-        model["values"][name] = assigned if all(map(math.isfinite, assigned)) else starts
+        # The start value is 0 where none was given, whereas the assigned one is then not a number.
+        if any(starts) or all(map(math.isfinite, assigned)):
+            model["values"][name] = starts if any(starts) else assigned
         # CasADi gives the range of scalars only.
         low, high = (builder.min(name), builder.max(name)) if len(starts) == 1 else (-math.inf, math.inf)
         if low < high and (low, high) != (-math.inf, math.inf):

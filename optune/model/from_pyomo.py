@@ -71,7 +71,9 @@ class _Reading:
         orders: dict[str, dict[int, str]] = defaultdict(dict)
         for derivative, order in self.timeline.derivatives():
             for index in derivative.index_set():
-                state, name = (self.timeline.locate_index(c, index)[0] for c in (derivative.get_state_var(), derivative))
+                state, name = (
+                    self.timeline.locate_index(c, index)[0] for c in (derivative.get_state_var(), derivative)
+                )
                 orders[self.renamed.get(state, state)][order] = self.renamed.get(name, name)
         rate_of = {}
         for state, names in orders.items():
@@ -111,7 +113,10 @@ class _Reading:
                 states.add(name := state_of[name])
         rates = {self.rate_of[state] for state in states}
         # A first derivative that the model does not declare has no quantity, so it comes last.
-        for name in [*(name for name in self.quantities if name in used | states), *sorted(states - {*self.quantities})]:
+        for name in [
+            *(name for name in self.quantities if name in used | states),
+            *sorted(states - {*self.quantities}),
+        ]:
             quantity = self.quantities.get(name)
             is_differential = name in states or name in rates
             is_held = quantity is not None and quantity.is_held(self.timeline, is_differential)

@@ -102,7 +102,7 @@ def _pick_model(namespace: dict[str, Any], name: str | None) -> Any:
         name = "build" if callable(public.get("build")) else next(iter(models.values()))
     if name not in public:
         error = unknown_name("model or function", name, [*models.values(), *functions])
-        raise ModelError(f"{error} What stands under `if __name__ == \"__main__\"` is not run.")
+        raise ModelError(f'{error} What stands under `if __name__ == "__main__"` is not run.')
     value = public[name]
     return call_builder(value) if callable(value) and not is_model(value) else value
 
@@ -154,14 +154,23 @@ def _as_script(path: Path, module: types.ModuleType) -> Iterator[None]:
         with contextlib.chdir(path.parent), contextlib.redirect_stdout(sys.stderr):
             yield
     finally:
+        folders = [path.parent, *(Path(path.parent, entry) for entry in sys.path if entry not in saved[0])]
         sys.path[:], sys.argv, sys.dont_write_bytecode = saved
-        # Siblings are forgotten, or an edited one, or another folder's of the same name, would never be read.
-        for name in set(sys.modules) - before:
-            file = getattr(sys.modules[name], "__dict__", {}).get("__file__")
-            top = name.partition(".")[0]
-            if file and top not in before and _is_users(file) and Path(file).is_relative_to(path.parent):
-                del sys.modules[name]
+        _forget_siblings({name for name in sys.modules if name.partition(".")[0] not in before}, folders)
         sys.modules.pop(_MODULE_NAME, None)
+
+
+def _forget_siblings(modules: set[str], folders: list[Path]) -> None:
+    """Unload the user's own modules, or an edited one, or another folder's of the same name, would never be read."""
+    files = {name: getattr(sys.modules[name], "__dict__", {}).get("__file__") for name in modules}
+    packages = {
+        name.partition(".")[0]
+        for name, file in files.items()
+        if file and _is_users(file) and any(map(Path(file).is_relative_to, folders))
+    }
+    for name in modules:
+        if name.partition(".")[0] in packages:
+            del sys.modules[name]
 
 
 @contextlib.contextmanager
@@ -194,7 +203,9 @@ def _is_users(file: str) -> bool:
     """Tell the user's files from those of Python, of installed libraries and of optune."""
     path = Path(file)
     foreign = (Path(os.__file__).parent, Path(__file__).parents[1], Path("/proc"), Path("/sys"))
-    return not (file.startswith("<frozen") or _LIBRARY_FOLDERS & set(path.parts) or any(map(path.is_relative_to, foreign)))
+    return not (
+        file.startswith("<frozen") or _LIBRARY_FOLDERS & set(path.parts) or any(map(path.is_relative_to, foreign))
+    )
 
 
 def _stamp(path: str) -> Hashable:

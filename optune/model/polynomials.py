@@ -96,7 +96,7 @@ def real_factors(factor: Polynomial) -> list[Polynomial]:
     # Read highest power first, the coefficients are those of the polynomial in 1/s.
     inverse_roots = np.roots([float(value / scale**power) for power, value in enumerate(factor)]) * float(scale)
     pieces = [(1, -r.real) if r.imag == 0 else (1, -2 * r.real, abs(r) ** 2) for r in inverse_roots if r.imag >= 0]
-    return [_trimmed([Fraction(value) for value in piece]) for piece in pieces]
+    return [_trimmed([Fraction(value) for value in piece]) for piece in sorted(pieces)]
 
 
 def _trimmed(terms: list[Coefficient]) -> Polynomial:

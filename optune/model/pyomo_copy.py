@@ -7,6 +7,7 @@ import types
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.base.component import Component
 from pyomo.core.base.initializer import InitializerBase
 from pyomo.network import Arc
 
@@ -25,13 +26,24 @@ def working_copy(model: Any) -> Any:
                 f"The abstract model cannot be built without its data: {error}\nPut the data beside the model file, "
                 "under the same name with the ending .dat, or give a function that returns create_instance(data)."
             ) from error
+    try:
+        clone = _clone(model)
+        if next(clone.component_data_objects(Arc, active=True), None) is not None:
+            pyo.TransformationFactory("network.expand_arcs").apply_to(clone)
+    except Exception as error:
+        raise ModelError(f"Pyomo cannot copy the model and expand its arcs: {type(error).__name__}: {error}") from error
+    return clone
+
+
+def _clone(model: Any) -> Any:
     copies: dict[Any, Any] = {}
     clone = model.clone(memo=copies)
-    for initializer in [item for item in copies.values() if isinstance(item, InitializerBase)]:
-        if hasattr(initializer, "_fcn"):
-            initializer._fcn = _rebound(initializer._fcn, copies)
-    if next(clone.component_data_objects(Arc, active=True), None) is not None:
-        pyo.TransformationFactory("network.expand_arcs").apply_to(clone)
+    for item in list(copies.values()):
+        if isinstance(item, InitializerBase) and hasattr(item, "_fcn"):
+            item._fcn = _rebound(item._fcn, copies)
+        elif isinstance(item, Component):
+            functions = {name: value for name, value in vars(item).items() if isinstance(value, types.FunctionType)}
+            vars(item).update({name: _rebound(function, copies) for name, function in functions.items()})
     return clone
 
 

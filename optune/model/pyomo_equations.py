@@ -77,7 +77,8 @@ def _families(timeline: Timeline, translator: Translator) -> list[_Family]:
         key: Hashable = name
         if time is None or (is_initial and time != timeline.first):
             # Without time in its index, as in a ConstraintList, a constraint is known by its form.
-            key, time = (formula.form, constraint.equality), next(iter(formula.times), None)
+            key = (id(constraint.parent_component()), formula.form, constraint.equality)
+            time = next(iter(formula.times), None)
         family = families.setdefault(key, _Family(name, constraint.equality))
         if time != timeline.first:
             family.is_equation = constraint.equality and (family.is_equation or {*family.by_time} <= {timeline.first})

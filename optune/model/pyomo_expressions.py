@@ -117,7 +117,9 @@ class Translator(StreamBasedExpressionVisitor):
         if isinstance(node, expr.InequalityExpression | expr.RangedExpression):
             strictness = node.strict if isinstance(node.strict, tuple) else (node.strict,)
             steps = zip(strictness, forms, forms[1:], strict=False)
-            return self._apply(_all, *(self._apply(operator.lt if strict else operator.le, *ends) for strict, *ends in steps))
+            return self._apply(
+                _all, *(self._apply(operator.lt if strict else operator.le, *ends) for strict, *ends in steps)
+            )
         if isinstance(node, expr.UnaryFunctionExpression) and node.getname() in _FUNCTIONS:
             return self._apply(_FUNCTIONS[node.getname()], *forms)
         for kind in type(node).__mro__:

@@ -68,7 +68,9 @@ class Quantity:
 def gather_quantities(timeline: Timeline, renamed: dict[str, str]) -> dict[str, Quantity]:
     quantities: dict[str, Quantity] = {}
     own_times = {None, *timeline.points}
-    components = timeline.model.component_objects((pyo.Var, DerivativeVar, pyo.Param), sort=pyo.SortComponents.declOrder)
+    components = timeline.model.component_objects(
+        (pyo.Var, DerivativeVar, pyo.Param), sort=pyo.SortComponents.declOrder
+    )
     for component in components:
         is_param = component.ctype is pyo.Param
         if component.is_reference() or (is_param and not component.mutable):

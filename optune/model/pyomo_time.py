@@ -1,7 +1,7 @@
 """Time in a Pyomo model: which set it is, what things are called without it, and what happens between its points."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import pyomo.environ as pyo
@@ -46,7 +46,7 @@ class Timeline:
         parts = list(_as_tuple(index)) if component.is_indexed() else []
         if (position := self._position(component)) is not None:
             time = parts.pop(position)
-        name = component.local_name + (index_repr(tuple(parts)) if parts else "")
+        name = component.local_name + (index_repr(_as_index(parts)) if parts else "")
         return f"{prefix}.{name}" if prefix else name, time
 
     def derivatives(self) -> Iterator[tuple[Any, int]]:
@@ -100,8 +100,8 @@ class Timeline:
             parts = _as_tuple(index)
             if parts[position] not in times or index in component._data:
                 continue
-            own = [(*parts[:position], time, *parts[position + 1 :]) for time in self.points]
-            own = [key for key in (key if len(key) > 1 else key[0] for key in own) if key in component._data]
+            keys = (_as_index((*parts[:position], time, *parts[position + 1 :])) for time in self.points)
+            own = [key for key in keys if key in component._data]
             try:
                 _extend_to(component, index, own)
             except Exception as error:
@@ -120,6 +120,8 @@ class Timeline:
             if len(places) > 1:
                 raise ModelError(f"'{component.name}' is indexed by time twice. Only equations at one time are read.")
             widths = [subset.dimen for subset in subsets[: places[0]]] if places else []
+            if None in widths:
+                raise ModelError(f"'{component.name}' has an index set of varying dimension. Put time before it.")
             # A set that is empty has no width, and then the component has no entries either.
             width = sum(width for width in widths if isinstance(width, int))
             self._positions[id(component)] = width if places else None
@@ -146,6 +148,10 @@ def _extend_to(component: Any, index: Any, own: list[Any]) -> None:
 
 def _as_tuple(index: Any) -> tuple[Any, ...]:
     return index if isinstance(index, tuple) else (index,)
+
+
+def _as_index(parts: Sequence[Any]) -> Any:
+    return parts[0] if len(parts) == 1 else tuple(parts)
 
 
 def _time_set(model: Any) -> Any:
