@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Any
 
 _NAMES_LISTED = 12
 
@@ -28,6 +29,9 @@ class SteadyStateError(NoSolutionError):
 
 class SimulationError(NoSolutionError):
     """The closed loop cannot be integrated any further, mostly because it has run away."""
+
+    response: Any = None
+    """The part that was simulated."""
 
 
 class OutsideTableError(NoSolutionError):

@@ -1,12 +1,13 @@
 """One controller of a study: where it is wired, what may be tuned, and its structure."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 from optune.core import fields
-from optune.core.errors import InputError
+from optune.core.errors import InputError, unknown_name
 from optune.core.fields import Range, checked
 from optune.core.settings import PID, Structure
 
@@ -56,6 +57,16 @@ class Loop(Structure):
         return self.name or self.output
 
     @property
+    def setpoint_name(self) -> str:
+        """The name of this loop's set point among the signals of a simulation."""
+        return self.label + CASCADE_SUFFIX
+
+    @property
+    def error_name(self) -> str:
+        """The name of set point minus output among the signals of a simulation."""
+        return f"{self.label}.error"
+
+    @property
     def has_integral(self) -> bool:
         return "I" in self.type and self.ti != (math.inf, math.inf)
 
@@ -71,8 +82,35 @@ class Loop(Structure):
         """Return `pid` as settings of this loop. They keep their own structure, if they have one."""
         return pid.placed(pid.structure or self.structure, self.input)
 
+    def running(self, pid: PID) -> "Loop":
+        """Return this loop with the structure, and any further terms, that `pid` needs."""
+        loop = self if pid.structure in (None, self.structure) else self.replace(**vars(pid.structure))
+        return loop.replace(type="PID", ti=None, td=None) if pid.kd and not loop.has_derivative else loop
+
     def to_dict(self) -> dict[str, Any]:
         entries = super().to_dict()
         if self.current is not None:
             entries["current"] = {"kp": self.current.kp, "ki": self.current.ki, "kd": self.current.kd}
         return entries
+
+
+def inner_of(loops: Sequence[Loop], index: int) -> int | None:
+    """Return the loop whose set point loop `index` drives, or None where it drives the plant."""
+    driven = loops[index].input
+    if not driven.endswith(CASCADE_SUFFIX):
+        return None
+    names = [loop.name for loop in loops]
+    inner = driven.removesuffix(CASCADE_SUFFIX)
+    if inner not in names:
+        raise unknown_name(f"loop name in input = '{driven}':", inner, filter(None, names))
+    return names.index(inner)
+
+
+def inside_out(loops: Sequence[Loop]) -> list[int]:
+    """Return the loops' indices, each inner loop of a cascade ahead of the one that drives it."""
+
+    def depth(index: int) -> int:
+        inner = inner_of(loops, index)
+        return 0 if inner is None else 1 + depth(inner)
+
+    return sorted(range(len(loops)), key=depth)

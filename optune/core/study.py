@@ -3,15 +3,16 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from optune.core import fields
-from optune.core.errors import InputError, unknown_name
+from optune.core.errors import InputError
 from optune.core.fields import Checked, Range, checked
 from optune.core.goals import Goals
 from optune.core.limit import Limit, read_limit
-from optune.core.loop import CASCADE_SUFFIX, Loop
+from optune.core.loop import Loop, inner_of
 from optune.core.scenario import EnvelopeOptions, ReopOptions, Scenario
 from optune.core.settings import PID
 from optune.core.solver_options import SolverOptions
@@ -83,8 +84,8 @@ class Study(Checked):
     horizon: float | None = checked(fields.positive, None)
     moves: Sequence[tuple[float, float]] = checked(fields.sequence(_move), ())
     """The (start, target) pairs that one tuning must serve, where no move is named in the call."""
-    combine: str = checked(fields.choice("worst", "mean"), "worst")
-    """How the costs of several moves and uncertain parameter values become one."""
+    combine: str = checked(fields.choice("nominal", "mean", "worst"), "nominal")
+    """The cost of several cases: the mean over the moves alone, or the mean or the worst over [uncertainty] too."""
     load_weight: float | None = checked(fields.fraction, None)
     """Makes the load a case of its own, with this share of the cost; each cost is relative to its own optimum."""
     starts: Sequence[float] = checked(_points, ())
@@ -156,22 +157,20 @@ class Study(Checked):
 
     def inner_of(self, index: int) -> int | None:
         """Return the loop whose set point loop `index` drives, or None where it drives the plant."""
-        driven = self.loops[index].input
-        if not driven.endswith(CASCADE_SUFFIX):
-            return None
-        names = [loop.name for loop in self.loops]
-        inner = driven.removesuffix(CASCADE_SUFFIX)
-        if inner not in names:
-            raise unknown_name(f"loop name in input = '{driven}':", inner, filter(None, names))
-        return names.index(inner)
+        return inner_of(self.loops, index)
 
-    @property
+    @cached_property
     def free_loops(self) -> tuple[int, ...]:
         """The loops whose set points are given from outside. Start and target belong to the first of them."""
         inner = {self.inner_of(index) for index in range(len(self.loops))}
         return tuple(index for index in range(len(self.loops)) if index not in inner)
 
     @property
+    def lead(self) -> Loop:
+        """The loop whose set point is moved."""
+        return self.loops[self.free_loops[0]]
+
+    @cached_property
     def driven_inputs(self) -> tuple[str, ...]:
         """The plant inputs that loops drive."""
         return tuple(loop.input for index, loop in enumerate(self.loops) if self.inner_of(index) is None)
@@ -181,6 +180,18 @@ class Study(Checked):
         """The settings in use today, if every loop gives them."""
         pids = tuple(loop.adopt(loop.current) for loop in self.loops if loop.current is not None)
         return pids if len(pids) == len(self.loops) else None
+
+    def adopt(self, pids: PID | Sequence[PID]) -> tuple[PID, ...]:
+        """Return settings as those of this study's loops, in their order."""
+        given = tuple(pids) if isinstance(pids, Sequence) else (pids,)
+        if len(given) != len(self.loops) or not all(isinstance(pid, PID) for pid in given):
+            raise InputError(
+                f"Give one optune.PID for each loop ({', '.join(loop.label for loop in self.loops)}), in that order."
+            )
+        by_input = {pid.input: pid for pid in given}
+        if by_input.keys() == {loop.input for loop in self.loops}:
+            given = tuple(by_input[loop.input] for loop in self.loops)
+        return tuple(loop.adopt(pid) for loop, pid in zip(self.loops, given, strict=True))
 
     def replace_loop(self, index: int = 0, /, **changes: Any) -> "Study":
         """Return a copy with some fields of one loop changed."""

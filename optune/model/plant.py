@@ -42,6 +42,11 @@ class Plant:
     def names(self) -> tuple[str, ...]:
         return self.states + self.algebraics + self.knowns + self.expressions
 
+    @cached_property
+    def index(self) -> dict[str, int]:
+        """The position of each name in `names`."""
+        return {name: position for position, name in enumerate(self.names)}
+
     def evaluate(self, x: ca.SX, z: ca.SX, p: ca.SX) -> tuple[ca.SX, ca.SX, dict[str, ca.SX]]:
         """Return ode, alg and every named quantity, as expressions of the given x, z and p."""
         ode, alg, expressions = self.equations(x, z, p)

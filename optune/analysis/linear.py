@@ -1,0 +1,74 @@
+"""A study's plant, linearised at a steady state."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from optune.analysis.cases import first_decisions
+from optune.analysis.rig import Rig
+from optune.analysis.sizes import dead_time
+from optune.analysis.steady import describe
+from optune.core import fields
+from optune.core.display import Shown
+from optune.core.errors import InputError
+from optune.core.study import Study
+from optune.model.buffered import Array
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Linearisation(Shown):
+    """``dx/dt = a @ x + b @ u`` and ``y = c @ x + d @ u``, in deviations from `steady_state`, without the dead times."""
+
+    a: Array
+    b: Array
+    c: Array
+    d: Array
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    """Those that the loops drive."""
+    outputs: tuple[str, ...]
+    """The loops' measurements."""
+    dead_times: tuple[float, ...]
+    """All the dead time in each loop."""
+    steady_state: Mapping[str, float]
+
+    def to_control(self) -> Any:
+        """Return the model as a python-control StateSpace, which has no place for the dead times."""
+        try:
+            import control
+        except ImportError:
+            raise InputError("This needs python-control. Install it with: pip install control") from None
+        inputs, outputs = ([name.replace(".", "_") for name in names] for names in (self.inputs, self.outputs))
+        return control.ss(self.a, self.b, self.c, self.d, inputs=inputs, outputs=outputs)
+
+    def __str__(self) -> str:
+        point = describe({name: self.steady_state[name] for name in (*self.outputs, *self.inputs)})
+        poles = ", ".join(f"{pole:.4g}" for pole in np.real_if_close(np.sort_complex(np.linalg.eigvals(self.a)))[-12:])
+        return f"Linear model of order {len(self.states)} at {point}\nPoles: {poles or 'none'}"
+
+
+def linearise(study: Study, *, setpoint: float | None = None) -> Linearisation:
+    """Linearise the plant where its first loop rests at `setpoint`.
+
+    >>> from optune import load_study
+    >>> round(linearise(load_study("two_tanks"), setpoint=2).steady_state["F"], 5)
+    0.01485
+    """
+    rig = Rig(study)
+    lead = rig.resting_setpoint(study.free_loops[0]) if setpoint is None else fields.finite(setpoint, "setpoint")
+    point = rig.steady.at(rig.held(lead), first_decisions(rig))
+    outputs = tuple(loop.sensed for loop in study.loops)
+    a, b, c, d = (matrix.copy() for matrix in point.state_space(study.driven_inputs, outputs))
+    return Linearisation(
+        a=a,
+        b=b,
+        c=c,
+        d=d,
+        states=rig.plant.states,
+        inputs=study.driven_inputs,
+        outputs=outputs,
+        dead_times=tuple(dead_time(point, loop) for loop in study.loops),
+        steady_state=dict(zip(rig.plant.names, point.values.tolist(), strict=True)),
+    )

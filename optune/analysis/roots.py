@@ -1,0 +1,98 @@
+"""Newton's method and continuation, with no measure that depends on the units of the unknowns or the equations."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from optune.analysis.point import solve_balanced
+from optune.model.buffered import Array
+
+_CONVERGED = 1e-11
+_LEAST_DAMPING = 1e-7
+_LEAST_STRIDE = 1e-6
+
+
+class System(NamedTuple):
+    residual: Callable[[Array], Array]
+    jacobian: Callable[[Array], Array]
+
+
+@np.errstate(all="ignore")
+def newton(system: System, guess: Array, *, iterations: int = 100, damped: bool = True) -> Array | None:
+    """Return a root, or None. Without damping, only a root to which Newton's method runs straight is accepted."""
+    values, residual = guess, system.residual(guess)
+    seen, damping = np.abs(guess), 1.0
+    for _ in range(iterations):
+        jacobian = system.jacobian(values)
+        if not (np.isfinite(residual).all() and np.isfinite(jacobian).all()):
+            return None
+        inverse = solve_balanced(jacobian, np.eye(len(values)))
+        step = -inverse @ residual
+        # The size of each equation's terms, and from it how far rounding alone could move each unknown.
+        terms = np.abs(jacobian) @ (np.abs(values) + 1e-9 * seen)
+        noise = np.abs(inverse) @ terms
+        if (np.abs(step) <= _CONVERGED * noise).all():
+            return values + step if (np.abs(residual) <= 1e-8 * terms).all() else None
+        weights = 1 / (noise + np.abs(step) + 1e-300)
+        length = np.linalg.norm(weights * step)
+        damping = min(1.0, 4 * damping)
+        while True:
+            residual = system.residual(values + damping * step)
+            if np.linalg.norm(weights * (inverse @ residual)) <= (1 - damping / 2) * length:
+                break
+            damping /= 2.5
+            if not damped or not damping > _LEAST_DAMPING:
+                return None
+        values = values + damping * step
+        seen = np.maximum(seen, np.abs(values))
+    return None
+
+
+def follow(system_at: Callable[[float], System], root: Array) -> tuple[Array, float]:
+    """Follow a root of `system_at(0)` towards `system_at(1)`, on its own branch. Return it and how far it got."""
+    reached, stride = 0.0, 1.0
+    orientation = _orientation(system_at(0.0), root)
+    while reached < 1 and stride > _LEAST_STRIDE:
+        share = min(1.0, reached + stride)
+        system = system_at(share)
+        found = newton(system, root, iterations=12, damped=False)
+        if found is not None and orientation * _orientation(system, found) >= 0:
+            root, reached, stride = found, share, 2 * stride
+        else:
+            stride /= 4
+    return root, reached
+
+
+@np.errstate(all="ignore")
+def _orientation(system: System, root: Array) -> float:
+    """The sign of the Jacobian's determinant, which changes from one branch to the next."""
+    return float(np.linalg.slogdet(system.jacobian(root)).sign)
+
+
+def homotopy(system: System, guess: Array) -> Array | None:
+    """Find a root by shrinking the residual at `guess` to zero."""
+    offset = system.residual(guess)
+    if not np.isfinite(offset).all():
+        return None
+    root, reached = follow(
+        lambda share: System(lambda values: system.residual(values) - (1 - share) * offset, system.jacobian), guess
+    )
+    return root if reached == 1 else None
+
+
+@np.errstate(all="ignore")
+def relax(system: System, guess: Array, order: int) -> Array | None:
+    """Find a root as the plant itself would: by implicit steps in time that grow. The first `order` rows are rates."""
+    values, mass = guess, np.diag(np.arange(len(guess)) < order)
+    speed = 10 * (np.abs(np.diag(system.jacobian(guess))[:order]).max(initial=0) or 1.0)
+    for _ in range(200):
+        jacobian, residual = system.jacobian(values), system.residual(values)
+        if not (np.isfinite(jacobian).all() and np.isfinite(residual).all() and np.isfinite(speed)):
+            return None
+        moved = values + solve_balanced(speed * mass - jacobian, residual[:, None])[:, 0]
+        if np.isfinite(system.residual(moved)).all():
+            values, speed = moved, speed / 1.3
+        else:
+            speed *= 4
+    return newton(system, values)
