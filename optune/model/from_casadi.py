@@ -121,7 +121,7 @@ def _entry_names(name: str, size: int) -> list[str]:
 
 
 def _by_entry(values: Any, known: list[str]) -> dict[str, float]:
-    entries = {}
+    entries: dict[str, float] = {}
     for name, numbers in fields.named(fields.sequence(fields.finite))(values, "the model's values:").items():
         entries.update(zip(_entry_names(name, len(numbers)), numbers, strict=True))
     for name in entries.keys() - set(known):

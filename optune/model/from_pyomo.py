@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection
+from itertools import pairwise
 from numbers import Real
 from typing import Any
 
@@ -75,10 +76,10 @@ class _Reading:
                     self.timeline.locate_index(c, index)[0] for c in (derivative.get_state_var(), derivative)
                 )
                 orders[self.renamed.get(state, state)][order] = self.renamed.get(name, name)
-        rate_of = {}
+        rate_of: dict[str, str] = {}
         for state, names in orders.items():
             chain = [state, *(names.get(order, state + "'" * order) for order in range(1, max(names) + 1))]
-            rate_of.update(zip(chain, chain[1:], strict=False))
+            rate_of.update(pairwise(chain))
         return rate_of
 
     def _definitions(self) -> dict[str, Formula]:
@@ -120,6 +121,8 @@ class _Reading:
             quantity = self.quantities.get(name)
             is_differential = name in states or name in rates
             is_held = quantity is not None and quantity.is_held(self.timeline, is_differential)
+            if quantity is not None and quantity.is_discrete and (not is_held or name in self.usage.varied):
+                raise ModelError(f"'{name}' is an integer or binary variable. Keep it fixed, or make it continuous.")
             if quantity is not None and (is_held or (name in self.usage.given and not is_differential)):
                 self._add_known(name)
                 continue
@@ -141,8 +144,6 @@ class _Reading:
 
     def _add_variable_data(self, name: str, constraints: SortedConstraints) -> None:
         quantity = self.quantities[name]
-        if not all(data.is_continuous() for data in quantity.own.values()):
-            raise ModelError(f"'{name}' is an integer or binary variable. Fix it, or make it continuous.")
         if self.timeline.first in quantity.fixed_times:
             constraints.at_start.append(name)
         if self.timeline.last in quantity.fixed_times:
@@ -211,7 +212,8 @@ class _Reading:
         """Say why a name that the study uses, and that the model seems to have, is not in the plant."""
         for name in sorted(self.named - set(self.draft.names)):
             if name in self.quantities:
-                raise InputError(f"The study names '{name}', but no equation of the plant uses it. Check the name.")
+                cause = f"The study names '{name}', but no equation of the plant uses it. Check the name."
+                raise InputError(" ".join([cause, *self.draft.notes]))
             found = self.timeline.model
             for part in name.partition("[")[0].split("."):
                 found = getattr(found, part, None)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 
 import casadi as ca
 
@@ -114,6 +115,6 @@ def _append(draft: Draft, section: _Section, signal: ca.SX) -> ca.SX:
     )
     chain = [ca.SX.sym(f"x_{len(draft.states) + index}") for index in range(order)]
     chain.append((signal - ca.dot(column(below[:-1]), column(chain))) / below[-1])
-    for state, rate in zip(chain, chain[1:], strict=False):
+    for state, rate in pairwise(chain):
         draft.states[state.name()], draft.ode[state.name()] = state, rate / scale
     return ca.dot(column(above), column(chain[: len(above)]))

@@ -14,6 +14,7 @@ Polynomial = tuple[Any, ...]
 ONE: Polynomial = (Fraction(1),)
 S: Polynomial = (Fraction(0), Fraction(1))
 _COMPARISON_DEPTH = 12
+_PRIME = 2**89 - 1
 
 
 def symbolic(value: Coefficient | float) -> ca.SX:
@@ -109,10 +110,26 @@ def _common_factor(a: Polynomial, b: Polynomial) -> Polynomial:
     if not (is_numeric(a) and is_numeric(b)):
         pairs = zip(map(symbolic, a), map(symbolic, b), strict=False)
         return a if len(a) == len(b) and all(ca.is_equal(x, y, _COMPARISON_DEPTH) for x, y in pairs) else ONE
+    if _is_surely_coprime(a, b):
+        return ONE
     while b:
         lowest = next(filter(None, b))
         a, b = tuple(value / lowest for value in b), _divided(a, b)[1]
     return a
+
+
+def _is_surely_coprime(a: Polynomial, b: Polynomial) -> bool:
+    """Run Euclid's algorithm modulo a prime. With fractions it takes minutes on long polynomials."""
+    first, second = ([c.numerator * pow(c.denominator, -1, _PRIME) % _PRIME for c in side] for side in (a, b))
+    while second:
+        while len(first) >= len(second):
+            ratio = first.pop() * pow(second[-1], -1, _PRIME)
+            for offset, value in enumerate(second[-2::-1], start=1):
+                first[-offset] = (first[-offset] - ratio * value) % _PRIME
+        while first and not first[-1]:
+            first.pop()
+        first, second = second, first
+    return len(first) == 1
 
 
 def _quotient(a: Polynomial, factor: Polynomial) -> Polynomial:

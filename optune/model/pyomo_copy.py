@@ -53,7 +53,7 @@ def _rebound(value: Any, copies: dict[Any, Any]) -> Any:
         return copies[id(value)]
     if isinstance(value, functools.partial):
         keywords = {name: _rebound(item, copies) for name, item in value.keywords.items()}
-        return functools.partial(*(_rebound(item, copies) for item in (value.func, *value.args)), **keywords)
+        return functools.partial(_rebound(value.func, copies), *(_rebound(a, copies) for a in value.args), **keywords)
     if isinstance(value, types.FunctionType):
         return _rebound_function(value, copies)
     try:

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass, field
+from typing import Any
 
 import pyomo.environ as pyo
 
@@ -65,7 +66,7 @@ def sort_constraints(timeline: Timeline, translator: Translator, states: Collect
 
 def _families(timeline: Timeline, translator: Translator) -> list[_Family]:
     families: dict[Hashable, _Family] = {}
-    for constraint in timeline.model.component_data_objects(pyo.Constraint, active=True):
+    for constraint in _active_constraints(timeline):
         name, time = timeline.locate(constraint)
         formula = translator.translate(name, constraint.body, constraint.upper if constraint.equality else 0)
         is_initial = formula.times == {timeline.first}
@@ -84,6 +85,18 @@ def _families(timeline: Timeline, translator: Translator) -> list[_Family]:
             family.is_equation = constraint.equality and (family.is_equation or {*family.by_time} <= {timeline.first})
         family.by_time[time] = formula
     return list(families.values())
+
+
+def _active_constraints(timeline: Timeline) -> list[Any]:
+    """Return those that count. A probed block is built afresh, with what was deactivated in the model's own."""
+    own_times = {None, *timeline.points}
+    active = list(timeline.model.component_data_objects(pyo.Constraint, active=True))
+    declared, switched_on = (
+        {name for name, time in map(timeline.locate, constraints) if time in own_times}
+        for constraints in (timeline.model.component_data_objects(pyo.Constraint), active)
+    )
+    switched_off = declared - switched_on
+    return [constraint for constraint in active if timeline.locate(constraint)[0] not in switched_off]
 
 
 def _holds_throughout(family: _Family, timeline: Timeline, states: Collection[str]) -> bool:

@@ -22,10 +22,16 @@ class Quantity:
     own: dict[float | None, Any] = field(default_factory=dict)
     """Its entries at the model's own times."""
     probed: list[Any] = field(default_factory=list)
+    profile: set[float] = field(default_factory=set)
+    """The values that a Suffix for Pyomo's simulator gives it over time."""
 
     @property
     def has_time(self) -> bool:
         return None not in self.own
+
+    @property
+    def is_discrete(self) -> bool:
+        return not self.is_param and not all(data.is_continuous() for data in self.own.values())
 
     @property
     def fixed_times(self) -> set[float | None]:
@@ -51,7 +57,8 @@ class Quantity:
         """Whether it is given different values at different times."""
         # Probes are compared with each other only: they miss what was assigned after the model was built.
         groups = ([data for data in group if self.is_param or data.fixed] for group in (self.own.values(), self.probed))
-        return any(len({_number(data) for data in group} - {None}) > 1 for group in groups)
+        seen = [*({_number(data) for data in group} for group in groups), {self.value, *self.profile}]
+        return any(len(values - {None}) > 1 for values in seen)
 
     def is_held(self, timeline: Timeline, is_differential: bool) -> bool:
         """Whether it is a parameter, as opposed to a variable that is free, or fixed only at the ends of time."""
@@ -83,6 +90,12 @@ def gather_quantities(timeline: Timeline, renamed: dict[str, str]) -> dict[str, 
                 quantity.own[time] = data
             else:
                 quantity.probed.append(data)
+    for suffix in timeline.model.component_objects(pyo.Suffix):
+        for owner, profile in suffix.items():
+            if isinstance(profile, dict) and all(isinstance(value, Real) for value in profile.values()):
+                entries = owner.values() if owner.is_indexed() else [owner]
+                for name in {timeline.locate(data)[0] for data in entries} & quantities.keys():
+                    quantities[name].profile.update(profile.values())
     return {name: quantity for name, quantity in quantities.items() if quantity.own}
 
 

@@ -8,14 +8,15 @@ import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 from pyomo.core.base.component_namer import index_repr
 from pyomo.core.base.initializer import IndexedCallInitializer
+from pyomo.core.base.set import SetDifference
+from pyomo.core.expr.compare import compare_expressions
 from pyomo.dae import ContinuousSet, DerivativeVar
 
 from optune.core.errors import ModelError
 from optune.model.draft import listed
 
 # Shares of the time span: crowded at both ends, and irregular so that nothing periodic hides between them.
-_PROBES = (0.4142, 1e-6, 0.999_999, 0.1732, 0.7071, 0.0314, 0.2718, 0.5772, 0.866, 0.0011, 0.0101, 0.0618, 0.1123)
-_PROBES += (0.2236, 0.3183, 0.3679, 0.4669, 0.5236, 0.6366, 0.7854, 0.8241, 0.9159, 0.9613)
+_PROBES = (0.4142, 1e-6, 1 - 1e-6, 0.0011, 0.0101, *(step * 0.618_034 % 1 for step in range(1, 19)))
 _PROBED_EQUATIONS = 10_000
 """A large model gets fewer probes, so that this is about the most equations that are built for them."""
 _FEWEST_PROBES = 3
@@ -96,6 +97,8 @@ class Timeline:
     def _extend(self, component: Any, times: set[float]) -> None:
         position = self._position(component)
         assert position is not None
+        if component.ctype in (pyo.Constraint, pyo.Expression) and _has_outlived_its_rule(component):
+            return
         for index in list(component.index_set()):
             parts = _as_tuple(index)
             if parts[position] not in times or index in component._data:
@@ -112,11 +115,15 @@ class Timeline:
                         f"with time or to couple times ({type(error).__name__}: {error}). {ADVICE_ON_TIME}"
                     ) from error
 
+    def _is_time(self, subset: Any) -> bool:
+        """Whether a set is time, or time without some of its points, as in ``m.t - [0]``."""
+        return subset is self.set or (isinstance(subset, SetDifference) and self._is_time(subset._sets[0]))
+
     def _position(self, component: Any) -> int | None:
         """Return where time stands in a component's index."""
         if id(component) not in self._positions:
-            subsets = list(component.index_set().subsets()) if component.is_indexed() else []
-            places = [place for place, subset in enumerate(subsets) if subset is self.set]
+            subsets = list(component.index_set().subsets(False)) if component.is_indexed() else []
+            places = [place for place, subset in enumerate(subsets) if self._is_time(subset)]
             if len(places) > 1:
                 raise ModelError(f"'{component.name}' is indexed by time twice. Only equations at one time are read.")
             widths = [subset.dimen for subset in subsets[: places[0]]] if places else []
@@ -126,6 +133,18 @@ class Timeline:
             width = sum(width for width in widths if isinstance(width, int))
             self._positions[id(component)] = width if places else None
         return self._positions[id(component)]
+
+
+def _has_outlived_its_rule(component: Any) -> bool:
+    """Whether the rule now gives something else, as one does that closes over the counter of a finished loop."""
+    if not component._data or not isinstance(component._rule, IndexedCallInitializer):
+        return False
+    index, data = next(iter(component._data.items()))
+    try:
+        again = component._rule(component.parent_block(), index)
+    except Exception:
+        return True
+    return hasattr(again, "is_expression_type") and not compare_expressions(again, data.expr)
 
 
 def _extend_to(component: Any, index: Any, own: list[Any]) -> None:

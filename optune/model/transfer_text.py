@@ -60,12 +60,13 @@ class Factors:
         if not ca.is_equal(poly.symbolic(self.delay), poly.symbolic(other.delay), 4):
             raise ModelError("it adds terms with different dead times. Only one, as a common factor, is possible.")
         own, others, shared = poly.without_common(self.below, other.below)
-        first = poly.multiply((self.gain,), *self.above, *others)
-        second = poly.multiply((other.gain,), *other.above, *own)
+        own_zeros, other_zeros, shared_zeros = poly.without_common(self.above, other.above)
+        first = poly.multiply((self.gain,), *own_zeros, *others)
+        second = poly.multiply((other.gain,), *other_zeros, *own)
         gain, above = poly.factored(poly.add(first, second))
         # Only a factor of both denominators can cancel.
         above, shared, _ = poly.without_common(above, shared)
-        return Factors(gain, above, shared + own + others, self.delay)
+        return Factors(gain, shared_zeros + above, shared + own + others, self.delay)
 
 
 class TransferText:
@@ -93,7 +94,7 @@ class TransferText:
         text = re.sub(rf"(?<![^\W\d])e\s*(?:\^|\*\*)\s*(-\s*(?:{_NUMBER})?\s*\*?\s*[sS])\b", r"exp(\1)", text)
         words: list[str] = []
         previous = "("
-        for token in (part for token in _TOKEN.findall(text) for part in self._split(token)):
+        for token in (part for word in _TOKEN.findall(text) for part in self._split(word)):
             is_number = bool(re.fullmatch(_NUMBER, token))
             is_atom = is_number or token.isidentifier()
             if not is_atom and token not in ("+", "-", "*", "/", "^", "**", "(", ")"):

@@ -419,3 +419,42 @@ def test_a_changed_object_is_read_again_and_an_unchanged_one_gives_the_same_plan
     assert read(m, ms=1.4, limits={"x": [0, 1]}, parameters={"k": 9}) is first
     m.k = 4
     assert (first.values["k"], read(m).values["k"]) == (3, 4)
+
+
+def test_a_rule_that_closes_over_a_loop_counter_keeps_its_first_meaning():
+    m = base()
+    for gain in (3, 4):
+        if gain == 3:
+            m.ode = pyo.Constraint(m.t, rule=lambda m, t: m.dx[t] == m.u[t] - gain * m.x[t] ** 2)  # noqa: B023
+    assert_is_the_lag(read(m))
+
+
+def test_what_is_deactivated_inside_a_timed_block_stays_out():
+    m = lag()
+
+    def controller(b, t):
+        b.law = pyo.Constraint(expr=m.u[t] == -m.x[t])
+
+    m.controller = pyo.Block(m.t, rule=controller)
+    m.controller[:].law.deactivate()
+    assert_is_the_lag(read(m))
+
+
+def test_a_profile_for_pyomos_simulator_is_a_change_with_time():
+    m = with_timed(PARAMS["default"])
+    m.var_input = pyo.Suffix(direction=pyo.Suffix.LOCAL)
+    m.var_input[m.a] = {0: 3, 5: 1}
+    with pytest.raises(ModelError, match="'a' is given different values"):
+        read(m)
+    assert_is_the_lag(read(m, parameters={"a": 3}))
+
+
+def test_a_loop_cannot_drive_a_binary_variable():
+    with pytest.raises(ModelError, match="'a' is an integer"):
+        read(with_timed(lambda m: pyo.Var(m.t, within=pyo.Binary)), input="a", parameters={"u": 1})
+
+
+def test_an_equation_indexed_by_time_without_its_first_point():
+    m = base()
+    m.ode = pyo.Constraint(m.t - [0], rule=equation)
+    assert_is_the_lag(read(m))

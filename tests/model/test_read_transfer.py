@@ -74,9 +74,9 @@ def test_random_products_over_eight_decades(seed):
 
 
 def test_a_long_sum_keeps_its_accuracy():
-    lags = np.logspace(-3, 3, 20).round(5)
+    lags = np.logspace(-3, 3, 50)
     text = "+".join(f"1/({lag}*s+1)" for lag in lags)
-    assert_response(text, lambda s: np.sum(1 / (lags * s + 1)), 20, frequencies=(1e-3, 1, 1e3))
+    assert_response(text, lambda s: np.sum(1 / (lags * s + 1)), 50, frequencies=(1e-3, 1, 1e3))
 
 
 @pytest.mark.parametrize(
