@@ -9,6 +9,7 @@ from typing import Any
 _PUBLIC = {
     "core.errors": (
         "OptuneError",
+        "InfeasibleError",
         "InputError",
         "ModelError",
         "NoSolutionError",

@@ -27,6 +27,10 @@ class SteadyStateError(NoSolutionError):
     """The plant cannot rest where it is asked to."""
 
 
+class InfeasibleError(NoSolutionError):
+    """No settings were found that keep all the limits."""
+
+
 class SimulationError(NoSolutionError):
     """The closed loop cannot be integrated any further, mostly because it has run away."""
 

@@ -1,0 +1,105 @@
+"""The search for the best optimum: screen many starting settings, then descend from the most promising."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from optune.analysis.check import robustness_bounds
+from optune.analysis.margins import local_peaks
+from optune.core.display import Progress
+from optune.core.errors import NoSolutionError
+from optune.model.buffered import Array
+from optune.nlp import sqp
+from optune.nlp.problem import Problem, Trial
+from optune.nlp.seeds import Candidate, Seeder
+from optune.nlp.space import Space
+
+_STARTS = 3
+_MOST_STARTS = 12
+_SAME_OPTIMUM = 1e-3  # in the objective
+_APART = 1.0  # starts differ by at least a factor of e in some setting
+_ROUGH = 1e-5
+
+
+@dataclass(frozen=True)
+class Found:
+    """The best point of a search. It may be infeasible, and is not yet verified."""
+
+    space: Space
+    solution: sqp.Solution
+    iterations: int
+
+
+def screen(problem: Problem, candidates: Sequence[Candidate]) -> list[Candidate]:
+    """Return the usable candidates, the most promising first, by a rough simulation of each."""
+    rough = replace(problem, tolerance=1e-3)
+    vars(rough).update({name: value for name, value in vars(problem).items() if name == "setups"})
+    trials = [Trial(rough, *candidate) for candidate in candidates]
+    fragility = [_fragility(trial) for trial in trials]
+    # Simulating a loop that rings is slow, and pointless if it is far outside a robustness bound.
+    allowed = max(1.3, *sorted(fragility)[:8]) if trials else 0
+    scored = [
+        (evaluation.objective + 8 * evaluation.violation, index)
+        for index, trial in enumerate(trials)
+        if fragility[index] <= allowed and (evaluation := trial.evaluation()) is not None
+    ]
+    return [candidates[index] for _, index in sorted(scored)]
+
+
+def _fragility(trial: Trial) -> float:
+    """Return the largest ratio of a peak to its bound; without a bound on Ms, a very loose one stands in."""
+    bounds = {"ms": 10.0} | robustness_bounds(trial.problem.rig.study)
+    try:
+        return max(
+            local_peaks(open_loop, kind, index, refinements=0)[1].max(initial=0) / bound
+            for open_loop in trial.open_loops.values()
+            for kind, bound in bounds.items()
+            for index in range(len(trial.pids))
+        )
+    except NoSolutionError:
+        return math.inf
+
+
+def search(problem: Problem, seeder: Seeder, ranked: Sequence[Candidate], *, progress: bool = True) -> Found:
+    """Descend from several of the screened candidates, and from more where they disagree or none is feasible."""
+    if not ranked:
+        ranked = screen(problem, seeder.more(600))
+    if not ranked:
+        raise NoSolutionError(
+            "With every stable setting that was tried, the plant runs away or leaves the range in which its equations "
+            "hold. Try a smaller move or load, a setpoint_rate, or a saturation that keeps the input physical."
+        )
+    space = seeder.space(ranked[0][0])
+    evaluate = partial(problem.evaluate, space)
+    waiting, tried = [space.encode(*candidate) for candidate in ranked], list[Array]()
+    solutions: list[sqp.Solution] = []
+    least, has_widened = _STARTS + len(problem.rig.study.loops) * 2 - 2, False
+    with Progress("Starts tried", shown=progress) as counter:
+        while len(tried) < _MOST_STARTS + least - _STARTS and not _is_conclusive(solutions, least):
+            waiting = [x for x in waiting if all(np.abs(x - other).max() > _APART for other in tried)]
+            if (not waiting or len(tried) == 2 * least) and not has_widened:
+                has_widened = True
+                waiting = [space.encode(*candidate) for candidate in screen(problem, [*ranked, *seeder.more(300)])]
+                continue
+            if not waiting:
+                break
+            tried.append(waiting[0])
+            if solution := sqp.minimise(evaluate, waiting[0], space.lower, space.upper, precision=_ROUGH):
+                solutions.append(solution)
+            counter.advance()
+    if not solutions:
+        raise NoSolutionError("No settings could be simulated accurately. Check the model for jumps that chatter.")
+    best = min(solutions, key=lambda solution: solution.rank)
+    return Found(space, best, sum(solution.iterations for solution in solutions))
+
+
+def _is_conclusive(solutions: Sequence[sqp.Solution], least: int) -> bool:
+    """Enough starts have been tried when the best optimum is feasible and was reached from most of them, or often."""
+    if len(solutions) < least:
+        return False
+    best = min(solutions, key=lambda solution: solution.rank)
+    agreeing = sum(other.feasible and other.rank[1] - best.rank[1] < _SAME_OPTIMUM for other in solutions)
+    return best.feasible and (agreeing >= 3 or (agreeing == 2 and len(solutions) >= 2 * least))

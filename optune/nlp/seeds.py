@@ -1,0 +1,201 @@
+"""Starting settings and the range to search, from the plant's frequency response alone."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from optune.analysis.cases import first_decisions, pace
+from optune.analysis.frequency import OpenLoop
+from optune.analysis.margins import gain_crossovers
+from optune.analysis.sizes import dead_time
+from optune.core.errors import InputError, NoSolutionError
+from optune.core.fields import Range
+from optune.core.loop import Loop, inside_out
+from optune.core.settings import PID
+from optune.nlp.problem import Problem, Trial
+from optune.nlp.space import Axis, Space
+
+Candidate = tuple[tuple[PID, ...], Mapping[str, float]]
+"""Settings, and values of the tuned model parameters."""
+
+_PER_DECADE = 3
+# (ti, td) times the crossover frequency: from nearly pure integral action, for dead time, to a strong phase lead.
+_SHAPES = ((0.3, 0.0), (1.5, 0.0), (1.5, 0.3), (5.0, 0.0), (5.0, 0.7), (30.0, 0.2), (30.0, 1.5))
+_OPEN = (0.0, math.inf)
+
+
+class Seeder:
+    """Proposes settings that put each loop's gain crossover at a chosen frequency."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._study = problem, problem.rig.study
+        self._decisions = first_decisions(problem.rig)
+        setups = problem.setups_at(self._decisions)
+        self._point = setups[0].end
+        slowest = min(max(pace(problem.rig, setup) for setup in setups), problem.horizon)
+        fastest = 100 * max(np.abs(self._point.poles).max(initial=0), 1 / slowest)
+        lags = [dead_time(self._point, loop) + (loop.sample_time or 0) for loop in self._study.loops]
+        self._ranges = [(0.05 / slowest, min(fastest, 3 / lag if lag else math.inf)) for lag in lags]
+        self._random = np.random.default_rng(0)
+        self._off = tuple(loop.adopt(PID(kc=0)) for loop in self._study.loops)
+        self._gains: list[list[float]] = [[] for _ in self._study.loops]
+        self._signs: tuple[float, ...] | None = None
+
+    def _plant_gain(self, index: int, omega: complex, others: Sequence[PID]) -> complex:
+        """Return the plant as one loop sees it, with the others as given."""
+        pids = [*others[:index], self._study.loops[index].adopt(PID(kc=1)), *others[index + 1 :]]
+        open_loop = OpenLoop(self._point, self._study.loops, pids)
+        open_loop.fast = math.inf
+        return complex(open_loop.each_loop(open_loop.gain(np.array([omega]))[0])[index, 0])
+
+    def _likely_sign(self, index: int) -> float:
+        """The sign that integral action needs: the static gain's, turned over by each unstable real pole."""
+        loop, poles = self._study.loops[index], self._point.poles
+        if loop.kc is not None and loop.kc[1] <= 0:
+            return -1.0
+        if loop.input not in self._study.driven_inputs:  # the inner loop makes its output follow
+            inner = next(other for other in self._study.loops if other.setpoint_name == loop.input)
+            slow = 1e-3 * self._ranges[index][0]
+            plant = OpenLoop(self._point, self._study.loops, self._off).plant(np.array([-1j * slow]))
+            driver = self._study.loops.index(inner)
+            return math.copysign(1, (plant[index, driver, 0] * plant[driver, driver, 0]).real)
+        gain = self._plant_gain(index, -1e-3j * self._ranges[index][0], self._off)
+        return math.copysign(1, gain.real) * (-1) ** int((poles.real > 1e-3 * self._ranges[index][0]).sum())
+
+    def _shaped(self, index: int, sign: float, omega: float, shape: Range, others: Sequence[PID]) -> PID:
+        loop = self._study.loops[index]
+        ti = _inside(shape[0] / omega, loop.ti) if loop.has_integral else math.inf
+        td = _inside(shape[1] / omega, loop.td) if loop.has_derivative else 0.0
+        size = abs(self._plant_gain(index, omega, others) * (1 + 1 / (1j * omega * ti) + 1j * omega * td))
+        if not size > 1e-200:
+            raise InputError(
+                f"{loop.input} has no effect on {loop.sensed} at this steady state, so no controller can work. Check "
+                "the loop's input and measurement, or choose another set point."
+            )
+        self._gains[index].append(1 / size)
+        return loop.adopt(PID(sign * _inside(1 / size, gain_bounds(loop, sign)), ti, td))
+
+    def _ladder(self, sign: float) -> Iterator[list[Candidate]]:
+        """For a lone loop: every shape at each of a rising series of frequencies."""
+        low, high = self._ranges[0]
+        for omega in np.geomspace(low, high, 2 + int(_PER_DECADE * math.log10(high / low))).tolist():
+            pids = dict.fromkeys(self._shaped(0, sign, omega, shape, self._off) for shape in _SHAPES)
+            yield [((pid,), self._decisions) for pid in pids]
+
+    def _drawn(self, signs: Sequence[float]) -> Candidate:
+        """Close the loops one after another, inner ones first, each at a random frequency and with a random shape."""
+        pids, random, ceiling = list(self._off), self._random, math.inf
+        for index in inside_out(self._study.loops):
+            low, high = self._ranges[index]
+            high = min(high, ceiling) if self._study.inner_of(index) is not None else high
+            omega = ceiling = math.exp(random.uniform(math.log(low), math.log(max(high, 2 * low))))
+            shape = 10 ** random.uniform(-0.5, 1.7), 10 ** random.uniform(-1, 0.7) * (random.random() < 0.7)
+            pids[index] = self._shaped(index, signs[index], omega, shape, pids)
+        varied = {
+            name: random.uniform(low, high)
+            if high - low < math.inf and random.random() < 0.7
+            else self._decisions[name]
+            for name, (low, high) in self._study.decisions.items()
+        }
+        return tuple(pids), varied
+
+    def _stable(self, candidates: Sequence[Candidate]) -> list[Candidate]:
+        def is_stable(candidate: Candidate) -> bool:
+            try:
+                return Trial(self._problem, *candidate).is_stable
+            except NoSolutionError:
+                return False
+
+        return list(filter(is_stable, candidates))
+
+    def _first_batch(self, signs: tuple[float, ...]) -> list[Candidate]:
+        found: list[Candidate] = []
+        if len(signs) == 1:
+            misses = 0
+            for rung in self._ladder(signs[0]):
+                stable = self._stable(rung)
+                found, misses = found + stable, 0 if stable or not found else misses + 1
+                if misses == 2:
+                    break
+        draws = (len(signs) > 1) * 120 * len(signs) + 30 * len(self._decisions)
+        return found + self._stable([self._drawn(signs) for _ in range(draws)])
+
+    @cached_property
+    def candidates(self) -> list[Candidate]:
+        """Settings that are stable in every case. The gains' signs are those with which any are."""
+        likely = [self._likely_sign(index) for index in range(len(self._study.loops))]
+        flips = sorted(
+            itertools.islice(itertools.product((1, -1), repeat=len(likely)), 64), key=lambda flip: -sum(flip)
+        )
+        choices = [tuple(sign * turn for sign, turn in zip(likely, flip, strict=True)) for flip in flips]
+        choices = [
+            signs
+            for signs in choices
+            if all(
+                sign < 0 or loop.kc is None or loop.kc[1] > 0
+                for sign, loop in zip(signs, self._study.loops, strict=True)
+            )
+        ]
+        for thorough, signs in itertools.product((False, True), choices[:8]):
+            self._signs = signs
+            if found := self.more(1500) if thorough else self._first_batch(signs):
+                return found
+        bounded = any(loop.kc or loop.ti or loop.td for loop in self._study.loops)
+        types = " and ".join(loop.type for loop in self._study.loops)
+        raise NoSolutionError(
+            f"No {types} settings were found that make this loop stable"
+            + (" within the bounds on kc, ti and td. Widen those, or try" if bounded else ". Try")
+            + " a controller with more terms, less dead time, or another pairing of inputs and outputs."
+        )
+
+    def more(self, draws: int) -> list[Candidate]:
+        """Return further stable settings, drawn at random."""
+        assert self._signs is not None
+        return self._stable([self._drawn(self._signs) for _ in range(draws)])
+
+    def space(self, typical: Sequence[PID]) -> Space:
+        """Return the variables, scaled to suit settings like `typical`, and bounded far away where the study is silent."""
+        axes, open_loop = [], OpenLoop(self._point, self._study.loops, typical)
+        for index, (loop, pid) in enumerate(zip(self._study.loops, typical, strict=True)):
+            (slow, fast), gains, sign = (
+                self._ranges[index],
+                [*self._gains[index], abs(pid.kc)],
+                math.copysign(1, pid.kc),
+            )
+            axes.append(_axis(index, "kc", gain_bounds(loop, sign), (1e-4 * min(gains), 10 * max(gains)), sign))
+            if loop.has_integral:
+                axes.append(_axis(index, "ti", loop.ti, (1e-3 / fast, 1e4 * max(self._problem.horizon, 1 / slow)), 1.0))
+            if loop.has_derivative:
+                crossover = gain_crossovers(open_loop, index)[0].max(initial=20 * slow)
+                axes.append(_axis(index, "td", loop.td, (0.0, 5 / slow), 0.1 / crossover))
+        for name, (low, high) in self._study.decisions.items():
+            value = self._decisions[name]
+            size = (high - low) / 3 if high - low < math.inf else abs(value) or 1.0
+            bounds = max(low, value - 1e4 * size), min(high, value + 1e4 * size)
+            axes.append(
+                Axis(loop=None, name=name, bounds=bounds, given=(bounds[0] == low, bounds[1] == high), unit=size)
+            )
+        return Space(self._study, tuple(axes))
+
+
+def gain_bounds(loop: Loop, sign: float) -> Range:
+    """Return the bounds on the size of kc. Positive bounds also serve a plant that needs a negative gain."""
+    if loop.kc is None:
+        return _OPEN
+    low, high = loop.kc
+    return (max(low, 0.0), high) if sign > 0 or low >= 0 else (max(-high, 0.0), -low)
+
+
+def _inside(value: float, bounds: Range | None) -> float:
+    low, high = bounds or _OPEN
+    return min(max(value, low), high)
+
+
+def _axis(loop: int, name: str, given: Range | None, default: Range, unit: float) -> Axis:
+    low, high = given or _OPEN
+    is_given = low > 0 or name == "td", high < math.inf
+    bounds = low if is_given[0] else min(default[0], high / 1e4), high if is_given[1] else max(default[1], low * 1e4)
+    return Axis(loop=loop, name=name, bounds=bounds, given=is_given, unit=unit)

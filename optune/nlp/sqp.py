@@ -1,0 +1,227 @@
+"""A trust-region SQP method for a few variables and many constraints: minimise the largest objective.
+
+It does what Ipopt is poor at. It walks in from an infeasible start, steps back from settings that cannot be simulated,
+and from a neighbour's optimum and Hessian it needs two or three evaluations. Where the constraints cannot all hold, it
+ends at the point where the worst of them is least broken.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import nnls
+
+from optune.model.buffered import Array
+
+FEASIBLE = 3e-6
+"""Constraints, scaled to about 1, count as held up to this."""
+
+_PENALTY = 3e3  # objective given up per unit of violation, at most
+_FIRST_CURVATURE = 0.3
+_UNSEEN_STEP = 1e-3  # a step this short is as good as its linear model, and needs no evaluation
+
+
+class Rows(NamedTuple):
+    """Values of some functions and their gradients. `ids` rise, and match rows from one evaluation to the next."""
+
+    ids: NDArray[np.int64]
+    values: Array
+    gradients: Array
+
+    @classmethod
+    def of(cls, rows: Sequence[Array] | Array) -> "Rows":
+        """Return rows that are always the same in number. Each is given as its value, then its gradient."""
+        table = np.asarray(rows)
+        return cls(np.arange(len(table)), table[:, 0], table[:, 1:])
+
+    @classmethod
+    def join(cls, parts: Sequence["Rows"]) -> "Rows":
+        """Return the parts as one set. No part's own ids may reach 2**20."""
+        ids = np.concatenate([part.ids + (index << 20) for index, part in enumerate(parts)])
+        return cls(ids, np.concatenate([part.values for part in parts]), np.vstack([part.gradients for part in parts]))
+
+    def find(self, ids: NDArray[np.int64]) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
+        """Return where the given rows stand, and which of them are here at all."""
+        places = np.minimum(np.searchsorted(self.ids, ids), len(self.ids) - 1)
+        return places, self.ids[places] == ids if len(self.ids) else np.zeros(len(ids), dtype=bool)
+
+
+class Evaluation(NamedTuple):
+    objectives: Rows
+    constraints: Rows
+    """Each must be 0 or less."""
+
+    @property
+    def objective(self) -> float:
+        return float(self.objectives.values.max())
+
+    @property
+    def violation(self) -> float:
+        return float(self.constraints.values.max(initial=0))
+
+    def merit(self, penalty: float = _PENALTY) -> float:
+        return self.objective + penalty * max(self.violation - FEASIBLE / 3, 0)
+
+
+Evaluate = Callable[[Array], Evaluation | None]
+"""Returns None where the functions do not exist, as for an unstable loop."""
+
+
+class Solution(NamedTuple):
+    x: Array
+    evaluation: Evaluation
+    """At `x`, or a last tiny step before it."""
+    hessian: Array
+    iterations: int
+    """Counted as evaluations."""
+    converged: bool
+
+    @property
+    def feasible(self) -> bool:
+        return self.evaluation.violation <= 10 * FEASIBLE
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """Lower is better."""
+        return not self.feasible, self.evaluation.objective if self.feasible else self.evaluation.violation
+
+
+class _Step(NamedTuple):
+    change: Array
+    weights: tuple[Array, Array]
+    """The multipliers of the objectives and of the constraints."""
+    objective: float
+    violation: float
+
+
+def _quadratic_step(here: Evaluation, hessian: Array, lower: Array, upper: Array) -> _Step:
+    """Minimise the quadratic model within a box, as a least-distance problem, which NNLS solves even if degenerate.
+
+    Two further variables stand for the largest objective and the largest violation.
+    """
+    objectives, constraints = here
+    free = np.flatnonzero(upper > lower)
+    count, pieces = len(free), len(objectives.values)
+    reach = np.abs(constraints.gradients) @ np.maximum(upper, -lower)
+    near = np.flatnonzero(constraints.values + reach > 0)
+    rows = np.zeros((pieces + len(near) + 2 * count + 1, count + 2))
+    rows[:pieces, :count], rows[:pieces, count] = objectives.gradients[:, free], -1
+    bounds = pieces + len(near)
+    rows[pieces:bounds, :count], rows[pieces:bounds, -1], rows[-1, -1] = constraints.gradients[near][:, free], -1, -1
+    rows[bounds:-1, :count] = np.vstack([np.eye(count), -np.eye(count)])
+    room = np.concatenate(
+        [here.objective - objectives.values, -constraints.values[near], upper[free], -lower[free], [0]]
+    )
+
+    factor = np.zeros((count + 2, count + 2))
+    curvatures, directions = np.linalg.eigh(hessian[free][:, free])
+    factor[:count, :count] = directions / np.sqrt(np.maximum(curvatures, 1e-5 + 1e-9 * curvatures.max(initial=0)))
+    factor[count, count], factor[-1, -1] = 10.0, _PENALTY**-0.5  # the two get a slight curvature, as the method needs
+    unconstrained = np.zeros(count + 2)
+    unconstrained[count:] = -(factor[count, count] ** 2), -1.0
+    turned, short = rows @ factor, (rows @ unconstrained - room) / 100
+    norms = np.sqrt((turned**2).sum(axis=1) + short**2)
+    system = np.vstack([-turned.T, short]) / norms
+    last = np.zeros(count + 3)
+    last[-1] = 1
+    try:
+        dual = nnls(system, last, maxiter=50 * len(rows))[0]
+    except RuntimeError:
+        dual = np.zeros(len(rows))
+    residual = system @ dual - last
+    scale = 100 / max(-residual[-1], 1e-300)
+    change, weights = np.zeros(len(lower)), np.zeros(len(constraints.values))
+    change[free] = np.clip((factor @ residual[:-1] * scale)[:count], lower[free], upper[free])
+    multipliers = dual / norms * scale
+    weights[near] = multipliers[pieces:bounds]
+    return _Step(
+        change,
+        (multipliers[:pieces], weights),
+        float((objectives.values + objectives.gradients @ change).max() + change @ hessian @ change / 2),
+        float((constraints.values + constraints.gradients @ change).max(initial=0)),
+    )
+
+
+def _updated(hessian: Array, step: _Step, here: Evaluation, there: Evaluation) -> Array:
+    """Return the Hessian of the Lagrangian after a damped BFGS update."""
+    change, bend = step.change, np.zeros(len(step.change))
+    for weights, before, after in zip(step.weights, here, there, strict=True):
+        active = np.flatnonzero(weights)
+        places, found = after.find(before.ids[active])
+        bend += weights[active[found]] @ (after.gradients[places[found]] - before.gradients[active[found]])
+    expected = hessian @ change
+    curvature, measured = change @ expected, change @ bend
+    if not curvature > 1e-14:
+        return hessian
+    if measured < 0.2 * curvature:
+        share = 0.8 * curvature / (curvature - measured)
+        bend = share * bend + (1 - share) * expected
+    return hessian + np.outer(bend, bend) / (change @ bend) - np.outer(expected, expected) / curvature
+
+
+def _corrected(here: Evaluation, there: Evaluation, change: Array) -> Evaluation:
+    """Return the linear model shifted by the curvature met along a step, so that the next try follows a curved edge."""
+    shifted = []
+    for before, after in zip(here, there, strict=True):
+        places, found = after.find(before.ids)
+        values = before.values.copy()
+        values[found] = after.values[places[found]] - before.gradients[found] @ change
+        shifted.append(before._replace(values=values))
+    return Evaluation(*shifted)
+
+
+def minimise(
+    evaluate: Evaluate,
+    x: Array,
+    lower: Array,
+    upper: Array,
+    *,
+    hessian: Array | None = None,
+    precision: float = 1e-6,
+    iterations: int = 120,
+) -> Solution | None:
+    """Return a local optimum, or None if `x` cannot be evaluated. Variables and functions should be scaled to about 1.
+
+    It stops when the objective is predicted to fall by less than `precision`.
+    """
+    x = np.clip(x, lower, upper)
+    here = evaluate(x)
+    if here is None:
+        return None
+    fresh = _FIRST_CURVATURE * np.eye(len(x))
+    hessians = {False: fresh if hessian is None else hessian, True: _PENALTY * fresh / 10}  # by "out of reach?"
+    radius, penalty, used, converged = 0.6, 1.0, 1, False
+    while used < iterations and radius > 1e-6:
+        box = np.maximum(lower - x, -radius), np.minimum(upper - x, radius)
+        step = _quadratic_step(here, hessians[False], *box)
+        if out_of_reach := step.violation > FEASIBLE:
+            step = _quadratic_step(here, hessians[True], *box)
+        penalty = min(_PENALTY, max(1.0, 1.5 * step.weights[1].sum(), penalty / 3))
+        merit = here.merit(penalty)
+        promised = merit - step.objective - penalty * max(step.violation - FEASIBLE / 3, 0)
+        length = float(np.abs(step.change).max(initial=0))
+        if not out_of_reach and length < _UNSEEN_STEP < radius / 2 and here.violation < _UNSEEN_STEP:
+            held = here.constraints._replace(values=here.constraints.values + here.constraints.gradients @ step.change)
+            return Solution(x + step.change, Evaluation(here.objectives, held), hessians[False], used, True)
+        if promised < precision * (_PENALTY * here.violation * 30 if out_of_reach else 1) and (
+            out_of_reach or here.violation <= FEASIBLE
+        ):
+            converged = True
+            break
+
+        there, used, change = evaluate(x + step.change), used + 1, step.change
+        model = hessians[out_of_reach]
+        if there is not None:
+            hessians[out_of_reach] = _updated(model, step, here, there)
+            if merit - there.merit(penalty) < 0.1 * promised and there.violation > step.violation + FEASIBLE:
+                change = _quadratic_step(_corrected(here, there, change), model, *box).change
+                there, used = evaluate(x + change), used + 1
+        gained = -np.inf if there is None else merit - there.merit(penalty)
+        if there is not None and gained > 0:
+            x, here = x + change, there
+        if gained <= 0.1 * promised:
+            radius = length / (2 if gained > 0 else 3)
+        elif gained > 0.6 * promised:
+            radius = min(max(radius, 2 * length), 2.5)
+    return Solution(x, here, hessians[False], used, converged or radius <= 1e-6)
