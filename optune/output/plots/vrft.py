@@ -1,0 +1,26 @@
+"""The step test that VRFT used, and how its loop compares with the reference model."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from optune.output.plots.canvas import SETPOINT_COLOUR, draw_limits, literal, new_figure, time_label
+from optune.output.plots.fit import outline
+from optune.tuners.vrft_result import VrftResult
+
+
+def plot_vrft(result: VrftResult) -> Figure:
+    test = result.test
+    figure = new_figure(3)
+    output, drive, match = figure.axes
+    for axes, values, name in ((output, test.y, test.pv_name), (drive, test.u, test.op_name)):
+        time, values = outline(test.time, values)
+        axes.plot(np.r_[-0.03 * time[-1], 0, time], np.r_[0, 0, values], linewidth=1.2)
+        axes.set(ylabel=literal(f"change of\n{name}"))
+    output.set(title=f"{result.pid.type} by VRFT: {result.pid}")
+    drive.set(xlabel=f"{time_label(test.time_unit)} from the step")
+    match.plot(result.frequencies, result.wanted_sensitivity, color=SETPOINT_COLOUR, label="reference model")
+    match.plot(result.frequencies, result.sensitivity, "o", color="C1", markersize=3, label="tuned loop, from the test")
+    draw_limits(match, (-np.inf, result.target_ms))
+    match.set(xlabel=literal(f"frequency (rad/{test.time_unit or 'time unit'})"), ylabel="|S|")
+    match.legend(loc="lower right")
+    return figure

@@ -1,0 +1,50 @@
+"""Whether a record's columns are the right way round."""
+
+import math
+
+import numpy as np
+
+from optune.core.errors import InputError
+from optune.records.record import MIN_SAMPLES, Record, Signal
+from optune.records.search import Estimate, Regression, first_estimates
+
+
+def refuse_swapped_columns(record: Record, *, unstable: bool = False) -> None:
+    """Refuse a record in which op follows pv. No low-order model can tell that of an `unstable` plant."""
+    op, pv = record.op, record.pv
+    if len(op) < MIN_SAMPLES or not op.moves.size or _departure(op, 0.2) < _departure(pv, 0.02) < math.inf:
+        return
+    if _steps_first(pv, op) or (not unstable and _is_explained_better_backwards(record)):
+        raise InputError(
+            f"'{op.name}' follows '{pv.name}', and not the other way round, so the columns look swapped: try "
+            f"--op '{pv.name}' --pv '{op.name}'. If they are right, the controller is only answering disturbances "
+            "here, and a test needs a step in the set point or in the output."
+        )
+
+
+def _departure(signal: Signal, share: float) -> float:
+    """Return when a signal has first moved by a share of its range, and by more than its noise."""
+    moved = np.abs(signal.values - signal.values[0]) > max(share * np.ptp(signal.values), 6 * signal.noise)
+    return float(signal.time[np.argmax(moved)]) if moved.any() else math.inf
+
+
+def _steps_first(signal: Signal, other: Signal) -> bool:
+    """Whether a signal leaves its rest by a lasting jump, before the other has stirred."""
+    time = _departure(signal, 0.2)
+    after = signal.values[signal.time >= time][:5]
+    lasts = np.all(np.abs(after - signal.values[0]) > 0.1 * np.ptp(signal.values))
+    return bool(lasts) and _departure(signal, 0.02) == time < _departure(other, 0.02) < math.inf
+
+
+def _best(record: Record) -> tuple[Estimate, float]:
+    """Return the best first estimate, and the share of the variation that it leaves unexplained."""
+    best = min(first_estimates(record).values(), key=lambda estimate: estimate.rms)
+    return best, float(best.rms / np.std(Regression.sampled(record).pv.values))
+
+
+def _is_explained_better_backwards(record: Record) -> bool:
+    best, forward = _best(record)
+    if forward < 0.02:
+        return False
+    instant = sum(best.dynamics.lags) + best.dynamics.delay < record.pv.interval / 2
+    return _best(Record(op=record.pv, pv=record.op))[1] < min(0.7, (0.95 if instant else 0.5) * forward)

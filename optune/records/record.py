@@ -1,0 +1,144 @@
+"""A plant test as clean data."""
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from optune.core.display import Shown
+from optune.core.errors import InputError, OptuneWarning
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Array = NDArray[np.floating[Any]]
+
+MIN_SAMPLES = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """The good samples of one column or tag. Times rise strictly, and need not be even."""
+
+    name: str
+    time: Array
+    values: Array
+
+    def __post_init__(self) -> None:
+        self.time.flags.writeable = self.values.flags.writeable = False
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def rows(self, chosen: Any) -> "Signal":
+        return Signal(self.name, self.time[chosen], self.values[chosen])
+
+    def held_at(self, times: Array) -> Array:
+        """Return the latest sample at each time, and the first one before that."""
+        return self.values[np.maximum(np.searchsorted(self.time, times, side="right") - 1, 0)]
+
+    @cached_property
+    def interval(self) -> float:
+        """The usual time between samples."""
+        return float(np.median(np.diff(self.time)))
+
+    @cached_property
+    def moves(self) -> NDArray[np.intp]:
+        """The samples that differ from the one before."""
+        return np.flatnonzero(np.diff(self.values)) + 1
+
+    @cached_property
+    def noise(self) -> float:
+        """The standard deviation of the noise from sample to sample, a sensor's coarse steps included."""
+        bends = np.abs(np.diff(self.values, 2))
+        if not bends.size:
+            return 0.0
+        # Second differences remove the response itself, but for its few corners, which are cut off.
+        usual = np.minimum(bends, 3 * np.quantile(bends, 0.95))
+        return float(np.sqrt(np.mean(usual**2) / 6))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Record(Shown):
+    """The controller output `op`, the process value `pv` and perhaps the set point `sp` of one loop."""
+
+    op: Signal
+    pv: Signal
+    sp: Signal | None = None
+    initial_op: float | None = None
+    """The controller output before the first row, where it is known."""
+    time_unit: str | None = None
+    source: str = "the record"
+    notes: tuple[str, ...] = ()
+    """What the reader assumed and what it dropped."""
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def duration(self) -> float:
+        return float(self.pv.time[-1] - self.pv.time[0])
+
+    @property
+    def rest_op(self) -> float:
+        """The controller output at which the plant is taken to rest before the record."""
+        return float(self.op.values[0]) if self.initial_op is None else self.initial_op
+
+    def require_excitation(self) -> None:
+        """Refuse a record from which nothing can be learnt."""
+        op, pv = self.op, self.pv
+        if not pv.moves.size:
+            swapped = " Check that --op and --pv are not swapped." if op.moves.size else ""
+            raise InputError(
+                f"The record is flat: the process value '{pv.name}' stays at {pv.values[0]:g}.{swapped} "
+                "Use a stretch in which the controller output moves and the plant answers."
+            )
+        if not op.moves.size and self.rest_op == op.values[0]:
+            raise InputError(
+                f"The controller output '{op.name}' stays at {op.values[0]:g}, so the record holds no step. If the "
+                "step came before the first row, give the earlier input with --initial-op, as in --initial-op 0."
+            )
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Return the signals at the times of the process value; op and sp hold between their own samples."""
+        import pandas as pd
+
+        signals = {"op": self.op, "pv": self.pv, "sp": self.sp}
+        columns = {role: signal.held_at(self.pv.time) for role, signal in signals.items() if signal is not None}
+        return pd.DataFrame({"time": self.pv.time, **columns})
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return a summary, without the samples."""
+        return {
+            "op": self.op.name,
+            "pv": self.pv.name,
+            "sp": None if self.sp is None else self.sp.name,
+            "samples": len(self.pv),
+            "duration": self.duration,
+            "sample_time": self.pv.interval,
+            "time_unit": self.time_unit,
+        }
+
+    @property
+    def heading(self) -> str:
+        unit = f" {self.time_unit}" if self.time_unit else ""
+        setpoint = "" if self.sp is None else f", sp '{self.sp.name}'"
+        return (
+            f"{self.source}: op '{self.op.name}', pv '{self.pv.name}'{setpoint}; "
+            f"{len(self.pv)} samples over {self.duration:.5g}{unit}, every {self.pv.interval:.3g}{unit}"
+        )
+
+    def __str__(self) -> str:
+        return "\n".join([self.heading, *remarks(self.notes, self.warnings)])
+
+
+def remarks(notes: tuple[str, ...], warnings: tuple[str, ...]) -> list[str]:
+    """Return the closing lines of a result."""
+    return [f"Note: {note}" for note in notes] + [f"Warning: {warning}" for warning in warnings]
+
+
+def warn(messages: tuple[str, ...]) -> None:
+    """Raise a result's warnings at the line that called the public function."""
+    for message in messages:
+        warnings.warn(message, OptuneWarning, stacklevel=3)

@@ -1,0 +1,89 @@
+"""Which signal is the controller output, which the process value, and which the set point."""
+
+from collections.abc import Callable, Mapping
+
+from optune.core.errors import InputError
+from optune.records.layout import Channel
+from optune.records.record import Signal
+from optune.records.sheet import find, listed, words
+
+# The surest names come first. "Output" and "CV" mean the controller's to some and the plant's to others, so they
+# come last, and take the role that is left.
+_NAMES = (
+    ("sp", "sp sv setpoint stpt sollwert reference ref r yr ysp"),
+    ("op", "op co u controlleroutput controloutput controlsignal manipulated stellwert stellgrösse"),
+    ("pv", "pv y processvalue processvariable istwert"),
+    ("op", "mv command cmd valve pwm duty"),
+    ("pv", "measurement measured feedback"),
+    ("op", "input"),
+)
+_EITHER = "output out cv"
+_SETTING_WORDS = {"hi", "lo", "high", "low", "max", "min", "limit", "mode", "alarm", "error", "rate", "track"}
+_MEANINGS = {"op": "the controller output", "pv": "the process value", "sp": "the set point"}
+
+
+def _is_called(channel: Channel, names: str) -> bool:
+    """Whether a label holds one of the names. One letter must stand alone, so that "Flow Y" is no process value."""
+    for label in channel.labels:
+        parts = words(label)
+        if label != channel.name and len("".join(parts)) == 1:
+            continue  # a unit
+        joined = [*parts, *map(str.__add__, parts, parts[1:])]
+        spellings = {word for word in joined if len(word) > 1} | {"".join(filter(str.isalpha, parts))}
+        if spellings & set(names.split()) and not _SETTING_WORDS & set(parts):
+            return True
+    return False
+
+
+def assign_roles(
+    channels: list[Channel], asked: Mapping[str, str], read: Callable[[Channel], Signal], notes: list[str]
+) -> dict[str, Channel]:
+    """Return the channels by role: as the user asked, or else where names or data leave no doubt."""
+    roles = {role: find(channels, wanted, f"--{role}") for role, wanted in asked.items()}
+    if len(set(roles.values())) < len(roles):
+        raise InputError(f"{' and '.join(f'--{role}' for role in roles)} must name different columns.")
+    contested: set[str] = set()
+    free = [channel for channel in channels if channel not in roles.values()]
+
+    def claim(role: str, names: str) -> None:
+        found = [channel for channel in free if _is_called(channel, names)]
+        if role not in roles and role not in contested and len(found) == 1:
+            roles[role] = found[0]
+        elif found:
+            contested.add(role)
+        if role == "sp" or roles.get(role) in found:
+            free[:] = [channel for channel in free if channel not in found]
+
+    for role, names in _NAMES:
+        claim(role, names)
+    if len(missing := {"op", "pv"} - roles.keys()) == 1:
+        claim(missing.pop(), _EITHER)
+    if "sp" in roles and "sp" not in asked and len(channels) > 3 and not _same_loop(roles):
+        del roles["sp"]
+    missing = {"op", "pv"} - roles.keys()
+    if len(missing) == len(free) == 1 and not missing & contested:
+        roles[missing.pop()] = free[0]
+        notes.append(f"'{free[0].name}' is the only column left, and is taken to complete the pair of op and pv.")
+    elif len(missing) == len(free) == 2 and not missing & contested:
+        stepped, other = sorted(free, key=lambda channel: read(channel).moves.size)
+        if read(stepped).moves.size <= min(0.02 * len(read(other)) + 1, 0.1 * read(other).moves.size):
+            roles |= {"op": stepped, "pv": other}
+            missing.clear()
+            notes.append(
+                f"'{stepped.name}' moves in a few steps, so it is taken as the controller output, and '{other.name}' "
+                "as the process value. If that is wrong, give --op and --pv."
+            )
+    if missing:
+        needed = sorted(missing)
+        raise InputError(
+            f"It is not clear which column is {' and which '.join(_MEANINGS[role] for role in needed)}. "
+            f"Give {' and '.join(f'--{role}' for role in needed)}, by name or by number from 1. "
+            f"The columns with values are: {listed(channels) or 'none'}."
+        )
+    return roles
+
+
+def _same_loop(roles: Mapping[str, Channel]) -> bool:
+    """Whether the set point carries no other tag number than the process value does."""
+    numbers = {role: set(filter(str.isdecimal, words(channel.name))) for role, channel in roles.items()}
+    return numbers["sp"] <= numbers.get("pv", set())

@@ -1,0 +1,94 @@
+"""VRFT on a record: what the method cannot use is refused, and the result is checked on a fitted model."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from optune.core.errors import InputError, NoSolutionError
+from optune.core.settings import Structure
+from optune.records.direction import refuse_swapped_columns
+from optune.records.record import Record
+from optune.tuners.vrft_design import MS_TOLERANCE, design
+from optune.tuners.vrft_model import fit_test
+from optune.tuners.vrft_result import VrftResult
+from optune.tuners.vrft_step import SETTLED_SHARE, StepTest, find_step
+from optune.tuners.vrft_tail import extended
+
+_STILL_RAMPING = 0.15
+"""A ramp varies by 0.21 of its final value over its last fifth."""
+_NO_REST = 0.5
+_ON_TARGET = 0.07
+
+
+def tune_on_record(
+    record: Record, plant_class: str, ms: float, type: str, structure: Structure, *, held_op: bool, extend: bool
+) -> VrftResult:
+    record.require_excitation()
+    refuse_swapped_columns(record, unstable=plant_class == "unstable")
+    notes, warnings = list(record.notes), list(record.warnings)
+    test = find_step(record, held_op=held_op, notes=notes, warnings=warnings)
+    _refuse_wrong_test(test, plant_class, extend=extend)
+    if unsettled := test.unsettled_share > SETTLED_SHARE:
+        warnings.append(
+            f"The test has not settled: '{test.pv_name}' still varies by {test.unsettled_share:.1%} of its step over "
+            "the last fifth. That can put the settings far off, td most of all. Record for longer"
+            + ("." if extend else "; if it oscillates, try --extend.")
+        )
+    model = None if plant_class == "unstable" else fit_test(test, integrating=plant_class == "integrating")
+
+    def tuned(used: StepTest) -> VrftResult:
+        result = design(used, plant_class, ms, type, structure, record.heading).result
+        return replace(result, model_ms=None if model is None else model.ms(result.pid))
+
+    raw = extended(test) if extend else test
+    if model is None or not (model.is_drowned or (unsettled and not extend)):
+        result = tuned(raw)
+    elif (on_target := _if_on_target(tuned, raw)) is not None:
+        result = on_target
+    else:
+        result = replace(tuned(model.smoothed), test=test)
+        cause = "noise swamps the frequencies that decide Ms" if model.is_drowned else "the test ends too early"
+        notes.append(
+            f"The raw data miss the target, as {cause}. So '{test.pv_name}' was first smoothed and continued by a "
+            f"fitted model, {model.transfer}."
+        )
+    if result.model_ms is not None and result.model_ms > (1 + MS_TOLERANCE) * ms:
+        warnings.append(
+            f"On a model fitted to the test, Ms is {result.model_ms:.3g} and not {ms:g}. "
+            "Prefer 'optune fit' and 'optune tune'."
+        )
+    return replace(result, notes=(*notes, *result.notes), warnings=(*warnings, *result.warnings))
+
+
+def _if_on_target(tuned: Callable[[StepTest], VrftResult], test: StepTest) -> VrftResult | None:
+    """Return the result on the raw test, unless noise has led it astray."""
+    try:
+        result = tuned(test)
+    except NoSolutionError:
+        return None
+    on_target = abs((result.model_ms or 0) / result.target_ms - 1) <= _ON_TARGET
+    return result if on_target and not result.warnings and not result.notes else None
+
+
+def _refuse_wrong_test(test: StepTest, plant_class: str, *, extend: bool) -> None:
+    use_fit = "Use 'optune fit --model integrating --study FILE', then 'optune tune FILE'."
+    if test.closed_loop:
+        if test.unsettled_share > _NO_REST and not extend:
+            raise InputError(
+                f"'{test.pv_name}' is far from rest at the end, and VRFT needs a step from one rest to another. "
+                "Record for longer, or use 'optune fit', which takes any excitation."
+            )
+        return
+    if plant_class == "integrating":
+        raise InputError(
+            "This is a step in manual. An integrating plant never settles after one, so VRFT cannot use it, and "
+            f"needs a set-point step in closed loop. {use_fit}"
+        )
+    if plant_class == "unstable":
+        raise InputError(
+            "This is a step in manual, and for an unstable plant VRFT needs a set-point step in closed loop. "
+            "If the plant settles by itself, use --class stable or 'optune fit'."
+        )
+    if test.unsettled_share > _STILL_RAMPING:
+        raise InputError(
+            f"'{test.pv_name}' is still ramping at the end of this step in manual, so VRFT cannot use it. {use_fit}"
+        )
