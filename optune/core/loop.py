@@ -4,9 +4,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 from optune.core import fields
+from optune.core.current import Typed, read_current, write_current
 from optune.core.errors import InputError, unknown_name
 from optune.core.fields import Range, checked
 from optune.core.settings import PID, Structure
@@ -29,7 +30,8 @@ class Loop(Structure):
     delay: float = checked(fields.non_negative, 0.0)
     measurement_delay: float = checked(fields.non_negative, 0.0)
     setpoint: float | None = checked(fields.finite, None)
-    current: PID | None = checked(PID.read, None)
+    current: PID | None = checked(read_current, None)
+    """In any form that `convert` gives. Settings in another unit of time become a PID once the loop is in a Study."""
     weight: float = checked(fields.non_negative, 1.0)
     pv_range: Range | None = checked(fields.finite_interval, None)
     op_range: Range | None = checked(fields.finite_interval, None)
@@ -45,6 +47,8 @@ class Loop(Structure):
             raise InputError(f"kc cannot be fixed at {self.kc[0]:g}. Give a finite gain, or [low, high].")
         if self.td == (math.inf, math.inf):
             raise InputError("td cannot be fixed at inf. Give a finite time, or [low, high].")
+        if isinstance(self.current, Typed) and self.current.form.time_unit is None:
+            object.__setattr__(self, "current", self.in_time_unit(None).current)
 
     @property
     def sensed(self) -> str:
@@ -87,10 +91,24 @@ class Loop(Structure):
         loop = self if pid.structure in (None, self.structure) else self.replace(**vars(pid.structure))
         return loop.replace(type="PID", ti=None, td=None) if pid.kd and not loop.has_derivative else loop
 
+    def in_time_unit(self, time_unit: str | None) -> Self:
+        """Return the loop with its current settings in the units of a model that has this unit of time."""
+        if not isinstance(self.current, Typed):
+            return self
+        return self.replace(current=self.current.resolved(self.structure, time_unit, self.pv_range, self.op_range))
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some fields changed. Current settings follow the structure where they shared it."""
+        if isinstance(self.current, PID) and (own := self.current.structure) and "current" not in changes:
+            shared = {name for name, value in vars(own).items() if value == getattr(self, name)}
+            followed = own.replace(**{name: changes[name] for name in shared & changes.keys()})
+            changes["current"] = self.current.placed(followed, self.current.input)
+        return super().replace(**changes)
+
     def to_dict(self) -> dict[str, Any]:
         entries = super().to_dict()
         if self.current is not None:
-            entries["current"] = {"kp": self.current.kp, "ki": self.current.ki, "kd": self.current.kd}
+            entries["current"] = write_current(self.current)
         return entries
 
 

@@ -107,6 +107,7 @@ class Study(Checked):
             raise InputError('[plant] needs either model = "file.py:name" or transfer = "1/(s+1)", and not both.')
         if not self.loops and self.transfer is not None:
             object.__setattr__(self, "loops", (Loop(input="u", output="y"),))
+        object.__setattr__(self, "loops", tuple(loop.in_time_unit(self.time_unit) for loop in self.loops))
         self._check_loops()
         self._check_cases()
 
