@@ -1,0 +1,244 @@
+"""A table of settings for the moves of a study, and the lookup. Nothing here runs a model."""
+
+import dataclasses
+import hashlib
+import json
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from optune.core.display import Shown, json_ready, text_table
+from optune.core.errors import InputError, OptuneWarning, OutsideTableError
+from optune.core.files import PathLike
+from optune.core.interpolation import Interpolation, settings_of
+from optune.core.region import Region
+from optune.core.settings import DIGITS, PID
+from optune.core.study import DEFAULT_MS, Study
+from optune.core.table_audit import Audit
+from optune.core.table_cell import Cell
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+UNCHECKED = (
+    "This table has not passed an audit, so its lookups are unchecked: settings between its cells may break a limit. "
+    "Build it without --plain, or use --exact."
+)
+_ROWS_SHOWN = 100
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Lookup(Shown):
+    """The settings that a table gives for one move."""
+
+    start: float
+    target: float
+    parameters: Mapping[str, float]
+    pids: tuple[PID, ...]
+    decisions: Mapping[str, float]
+    """The values of the model parameters that are tuned with the settings."""
+    status: str
+    """"audited" where the table passed an audit on random moves, else "unchecked". This move was not simulated."""
+    warnings: tuple[str, ...] = ()
+    time_unit: str | None = None
+
+    @property
+    def pid(self) -> PID:
+        """The first loop's settings."""
+        return self.pids[0]
+
+    def to_dict(self) -> dict[str, Any]:
+        return dict(json_ready(vars(self) | {"pids": [pid.to_dict() for pid in self.pids]}))
+
+    def __str__(self) -> str:
+        unit = f" (times in {self.time_unit})" if self.time_unit else ""
+        lines = [f"{pid.input}: {pid}{unit}" for pid in self.pids]
+        lines += [f"{name} = {value:.{DIGITS}g}" for name, value in self.decisions.items()]
+        lines.append(f"Status: {self.status}, for a start at rest at {self.start:g} and a step to {self.target:g}.")
+        return "\n".join(lines + [f"Warning: {line}" for line in self.warnings])
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Table(Shown):
+    """Optimal settings over a region of moves. `build_table` makes one, and `load_table` reads one."""
+
+    study: Study
+    fingerprint: str
+    """Of the plant's equations and values."""
+    model_digest: str | None = None
+    """Of the model file's text, where there is such a file."""
+    horizon: float
+    """The one horizon of all costs."""
+    cells: tuple[Cell, ...]
+    """Those of the study's grid, then those that the refinement added."""
+    interpolation: Interpolation
+    audit: Audit | None = None
+    solver: str
+    iterations: int = 0
+    """The optimiser's evaluations, over all cells."""
+    notes: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
+
+    @cached_property
+    def region(self) -> Region:
+        return Region.of(self.study)
+
+    @cached_property
+    def status(self) -> str:
+        """ "audited" once the table has passed an audit, else "unchecked"."""
+        return "audited" if self.audit is not None and self.audit.passed else "unchecked"
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether lookups interpolate the grid's optima as they are."""
+        return all(cell.on_grid for cell in self.cells)
+
+    @property
+    def grid_cells(self) -> tuple[Cell, ...]:
+        """The cells at the study's own grid points."""
+        return tuple(cell for cell in self.cells if cell.on_grid)
+
+    @property
+    def total_cost(self) -> float:
+        """The sum over the solved cells of the grid."""
+        return sum(cell.cost or 0.0 for cell in self.grid_cells)
+
+    @cached_property
+    def digest(self) -> str:
+        """A short text that changes whenever the plant or any lookup does."""
+        content = json.dumps([self.fingerprint, self.region.ranges, self.interpolation.to_dict()])
+        return hashlib.sha256(content.encode()).hexdigest()[:16]
+
+    def lookup(self, start: float, target: float, parameters: Mapping[str, float] | None = None) -> Lookup:
+        """Return the settings for a step from rest at `start` to `target`; `parameters` are those of the table's axes.
+
+        OutsideTableError says why there are none: outside the table, in a part that could not be made safe, next to an
+        unsolved cell, or for start = target in a table without a load.
+        """
+        found = self.lookup_quietly(start, target, parameters)
+        if found.status != "audited":
+            warnings.warn(UNCHECKED, OptuneWarning, stacklevel=2)
+        return found
+
+    def lookup_quietly(self, start: float, target: float, parameters: Mapping[str, float] | None = None) -> Lookup:
+        """Do as `lookup` does, but leave it to the caller to pass on the result's `warnings`."""
+        move = self.region.admit(start, target, parameters)
+        coordinates = self.region.coordinates(move)
+        piece = self.interpolation.piece_at(coordinates)
+        values = self.interpolation.values(piece, coordinates)
+        if values is None:
+            raise OutsideTableError(f"The table has no settings for {self.region.describe(move)}. {piece.refusal}")
+        pids, decisions = settings_of(self.study, self.interpolation.columns, values)
+        cautions = () if self.status == "audited" else (UNCHECKED,)
+        relaxed = () if piece.ms is None else (f"Ms is held to {piece.ms:g} here, not to the default {DEFAULT_MS:g}.",)
+        return Lookup(
+            start=move[0],
+            target=move[1],
+            parameters=self.region.parameters(move),
+            pids=pids,
+            decisions=decisions,
+            status=self.status,
+            warnings=(*cautions, *relaxed, *self.cautions),
+            time_unit=self.study.time_unit,
+        )
+
+    def with_audit(self, audit: Audit) -> "Table":
+        """Return the table with the result of `audit_table` on record, which decides its status."""
+        if audit.subject != self.digest:
+            raise InputError("This audit is of another table, study or interpolator, so the table cannot carry it.")
+        return dataclasses.replace(self, audit=audit)
+
+    def save(self, path: PathLike) -> Path:
+        """Write the table as JSON, whole or not at all."""
+        from optune.core.table_file import save_table
+
+        return save_table(self, path)
+
+    def _terms(self, pids: tuple[PID, ...], suffix: str = "") -> dict[str, float | None]:
+        terms = {}
+        for column in (column for column in self.interpolation.columns if column.loop is not None):
+            index = column.loop or 0
+            label = f"{self.study.loops[index].label}." * (len(self.study.loops) > 1) + column.name + suffix
+            terms[label] = getattr(pids[index], column.name) if pids else None
+        return terms
+
+    def to_frame(self, *, added: bool = False) -> "pd.DataFrame":
+        """Return a row for each cell of the grid, and with `added` for those of the refinement too."""
+        import pandas as pd
+
+        return pd.DataFrame(
+            {"start": cell.start, "target": cell.target, **cell.parameters}
+            | self._terms(cell.pids)
+            | {**cell.decisions, "cost": cell.cost, "margin": min(cell.margins.values(), default=None)}
+            | self._terms(cell.pids_to_use, "_to_use")
+            | {"verified": cell.verified, "on_grid": cell.on_grid, "reason": cell.reason}
+            for cell in (self.cells if added else self.grid_cells)
+        )
+
+    def plot(self) -> "Figure":
+        """Map each setting over start and target, as the lookup gives it."""
+        from optune.output.plots.table import plot_table
+
+        return plot_table(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the optima at the study's own grid points, and a summary of the rest."""
+        own = ("status", "total_cost", "horizon", "solver", "iterations", "fingerprint", "notes")
+        data = {
+            "cells": [cell.to_dict() for cell in self.grid_cells],
+            "verified": all(cell.verified for cell in self.grid_cells),
+            **{name: getattr(self, name) for name in own},
+            "criterion": self.study.criterion,
+            "added_cells": len(self.cells) - len(self.grid_cells),
+            "audit": self.audit and self.audit.to_dict(),
+            "warnings": self.warnings,
+        }
+        return dict(json_ready(data))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        bounds = sorted(cell.ms for cell in self.grid_cells if cell.ms is not None)
+        pieces = [piece.ms for piece in self.interpolation.pieces if piece.ms is not None]
+        relaxed = (
+            f"No settings keep Ms within the default of {DEFAULT_MS:g} in {len(bounds)} of the grid's cells and around "
+            f"them, so the bound was relaxed there, to {max(bounds + pieces, default=0):g} at most. Each lookup says so."
+        )
+        return (UNCHECKED,) * (self.status != "audited") + (relaxed,) * bool(bounds or pieces) + self.cautions
+
+    def _rows(self) -> str:
+        cells, study = self.grid_cells, self.study
+        rows: list[list[object]] = [[*self.region.names, *self._terms(()), *study.decisions, study.criterion, ""]]
+        for cell in cells[:_ROWS_SHOWN]:
+            values = [*self._terms(cell.pids).values(), *map(cell.decisions.get, study.decisions)]
+            digits = [None if value is None else f"{value:.{DIGITS}g}" for value in (*cell.move, *values)]
+            rows.append([*digits, cell.cost, cell.status + ("" if cell.ms is None else f", Ms <= {cell.ms:g}")])
+        return text_table(rows) + f"\n  ... and {len(cells) - _ROWS_SHOWN} more" * (len(cells) > _ROWS_SHOWN)
+
+    def __str__(self) -> str:
+        cells, study = self.grid_cells, self.study
+        unsolved = [cell for cell in cells if not cell.verified]
+        scope = (
+            f"over the ranges of {', '.join(study.uncertainty)}" if study.uncertainty else "on the nominal model only"
+        )
+        summary = [
+            f"{len(cells) - len(unsolved)} of {len(cells)} cells verified, {scope}. "
+            f"Total {study.criterion} {self.total_cost:.5g}, horizon {self.horizon:g}. Solved by {self.solver}.",
+            *(f"No solution for {self.region.describe(cell.move)}: {cell.reason}" for cell in unsolved[:5]),
+            *["The other unsolved cells have their reasons in the table."] * (len(unsolved) > 5),
+        ]
+        if added := len(self.cells) - len(cells):
+            summary.append(
+                f"The rows are the optima. Lookups rest on {added} more cells, and keep back from the limits."
+            )
+        blocks = [
+            f"Optimal settings for {study.name}" + (f" (times in {study.time_unit})" if study.time_unit else ""),
+            self._rows(),
+            "\n".join(summary),
+            str(self.audit or ""),
+            "\n".join([*(f"Warning: {line}" for line in self.warnings), *(f"Note: {line}" for line in self.notes)]),
+        ]
+        return "\n\n".join(filter(None, blocks))

@@ -1,0 +1,57 @@
+"""One solved, or unsolvable, move of a table."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from optune.core import fields
+from optune.core.errors import InputError
+from optune.core.fields import Checked, checked
+from optune.core.settings import PID
+
+_settings = fields.sequence(PID.read)
+_values = fields.named(fields.finite)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Cell(Checked):
+    """A move with its verified optimum, or with the reason why it has none."""
+
+    start: float = checked(fields.finite)
+    target: float = checked(fields.finite)
+    parameters: Mapping[str, float] = checked(_values, {})
+    on_grid: bool = checked(fields.flag, True)
+    """False for a cell that the refinement added."""
+    pids: tuple[PID, ...] = checked(_settings, ())
+    """The optimum."""
+    decisions: Mapping[str, float] = checked(_values, {})
+    cost: float | None = checked(fields.non_negative, None)
+    margins: Mapping[str, float] = checked(_values, {})
+    """The room that the optimum leaves to each limit, as a share of its span."""
+    ms: float | None = checked(fields.positive_or_inf, None)
+    """The bound on Ms, where the default had to be relaxed."""
+    pids_to_use: tuple[PID, ...] = checked(_settings, ())
+    """What a lookup of this move gives, which may be backed off from the optimum; empty where it refuses."""
+    reason: str | None = checked(fields.text, None)
+    """Why there is no optimum."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if bool(self.pids) == (self.reason is not None) or bool(self.pids) != (self.cost is not None):
+            raise InputError("a cell needs either settings and their cost, or the reason why it has none.")
+
+    @property
+    def verified(self) -> bool:
+        return bool(self.pids)
+
+    @property
+    def status(self) -> str:
+        return "verified" if self.pids else "unsolved"
+
+    @property
+    def move(self) -> tuple[float, ...]:
+        return self.start, self.target, *self.parameters.values()
+
+    def to_dict(self) -> dict[str, Any]:
+        data = {name: getattr(self, name) for name in (*self.__dataclass_fields__, "verified", "status")}
+        return data | {name: [pid.to_dict() for pid in data[name]] for name in ("pids", "pids_to_use")}

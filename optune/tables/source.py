@@ -1,0 +1,56 @@
+"""The model behind a saved table. A table may come from anywhere, so its model file is checked before it is run."""
+
+import hashlib
+from pathlib import Path
+
+from optune.core.errors import InputError
+from optune.core.files import read_text
+from optune.core.study import IN_MEMORY, Study
+from optune.core.study_file import split_model_reference
+from optune.core.table import Table
+from optune.model.fingerprint import fingerprint
+from optune.model.model_file import MAX_MODEL_MEGABYTES
+from optune.tables.bench import Bench
+
+_NAME_IT = "Name the model yourself, with --study FILE (in Python, study=...)"
+
+
+def model_file(study: Study) -> Path | None:
+    """Return the file that is run in order to read a study's model, if there is one."""
+    is_file = isinstance(study.model, str) and study.model != IN_MEMORY
+    return Path(split_model_reference(study.model)[0]).expanduser() if is_file else None
+
+
+def model_digest(study: Study) -> str | None:
+    if (path := model_file(study)) is None:
+        return None
+    lines = read_text(path, "model file", MAX_MODEL_MEGABYTES).splitlines()  # line ends change on the way through git
+    return hashlib.sha256("\n".join(lines).encode(errors="replace")).hexdigest()
+
+
+def own_study(table: Table) -> Study:
+    """Return a table's study, if its model file is the very one that the table was built from."""
+    if table.study.model == IN_MEMORY:
+        raise InputError(f"This table was built from a model object, which is not saved with it. {_NAME_IT}.")
+    if (path := model_file(table.study)) is not None:
+        if not path.is_file():
+            raise InputError(f"This needs the table's model, and '{path}' does not exist. {_NAME_IT}.")
+        if model_digest(table.study) != table.model_digest:
+            raise InputError(
+                f"The model has changed: '{path}' is not the file that this table was built from, so it was not run. "
+                f"{_NAME_IT}; its equations are then compared with the table's."
+            )
+    return table.study
+
+
+def bench_of(table: Table, study: Study | None) -> Bench:
+    """Return the bench of a table's own problem. `study` supplies only the model, whose equations must be the same."""
+    own = own_study(table) if study is None else table.study.replace(model=study.model, transfer=study.transfer)
+    bench = Bench(own)
+    values = {**bench.plant.values, **own.parameters}, {**bench.plant.values, **(study or own).parameters}
+    if fingerprint(bench.plant) != table.fingerprint or values[0] != values[1]:
+        raise InputError(
+            "The model has changed since this table was built: its equations or values differ, so the table's checks "
+            "no longer hold. Re-tune it, with 'optune grid STUDY --from TABLE' (in Python, retune_table)."
+        )
+    return bench
