@@ -50,6 +50,7 @@ class Mismatch(Checked):
     transfer: str | None = checked(fields.text, None)
     delay: PerLoop = checked(_per_loop(fields.non_negative), {})
     """In place of the loops' own `delay`."""
+    initial: Mapping[str, float] = checked(_VALUES, {})
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -1,0 +1,74 @@
+"""Settings that are looked up at each change, in a table or by the user's own function."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+from optune.core.errors import InputError, OutsideTableError
+from optune.core.settings import PID
+from optune.core.table import UNCHECKED, Table
+from optune.model.buffered import Array
+from optune.tuners.adviser import Advice
+from optune.tuners.stage import Stage
+
+Schedule = Callable[[float, float, Mapping[str, float]], PID | Sequence[PID]]
+"""(start, target, parameters) -> settings. Start and target are those of the first loop's latest move."""
+
+
+class Lookups:
+    """Asks a table or a function for the settings of a move."""
+
+    def __init__(self, stage: Stage, source: Table | Schedule) -> None:
+        self._stage, self._source = stage, source
+        inputs = [loop.input for loop in stage.loops]
+        if isinstance(source, Table):
+            if (own := [loop.input for loop in source.study.loops]) != inputs:
+                raise InputError(
+                    f"The table has settings for {', '.join(own)}, but the loops drive {', '.join(inputs)}."
+                )
+            for name in set(source.study.axes) - set(stage.rig.plant.knowns):
+                raise InputError(f"The table ranges over {name}, which this study's model does not have.")
+        elif not callable(source):
+            raise InputError(f"Give a tuner, a table, settings or a function, and not a {type(source).__name__}.")
+        self.notes = (UNCHECKED,) if isinstance(source, Table) and source.status != "audited" else ()
+
+    def __call__(self, start: float, target: float, parameters: Mapping[str, float]) -> tuple[PID, ...]:
+        """Return settings; `parameters` are those that differ from the study's."""
+        stage, source = self._stage, self._source
+        known = {name: stage.rest[name] for name in stage.rig.plant.knowns if name not in stage.study.driven_inputs}
+        values = known | dict(parameters)
+        if isinstance(source, Table):
+            return stage.adopt(source.lookup_quietly(start, target, {n: values[n] for n in source.study.axes}).pids)
+        return stage.adopt(source(start, target, values))
+
+    def first(self) -> tuple[PID, ...]:
+        """Return the settings for the scenario's first move."""
+        stage, lead = self._stage, self._stage.study.free_loops[0]
+        moved = (stage.setpoints_after(event, stage.setpoints)[lead] for event in stage.events)
+        start = float(stage.setpoints[lead])
+        return self(start, float(next((target for target in moved if target != start), start)), {})
+
+
+class Scheduler:
+    """Takes a tuner's place in a scenario, and applies each lookup untested."""
+
+    told_of_parameters = True
+
+    def __init__(self, stage: Stage, source: Table | Schedule) -> None:
+        self._stage, self._look_up = stage, Lookups(stage, source)
+        self.pids, self.notes = stage.study.current or self._look_up.first(), self._look_up.notes
+        self._start = self._target = float(stage.setpoints[stage.study.free_loops[0]])
+        self._samples = 0
+        self._conditions: object = None
+
+    def update(self, setpoints: Array, *_: Array, parameters: Mapping[str, float], bias_change: Array) -> Advice:
+        now, self._samples, before = self._samples * self._stage.period, self._samples + 1, self.pids
+        if (setpoints.tolist(), parameters) == self._conditions and not bias_change.any():
+            return Advice(time=now, pids=before)
+        self._conditions = setpoints.tolist(), dict(parameters)
+        if (target := float(setpoints[self._stage.study.free_loops[0]])) != self._target:
+            self._start, self._target = self._target, target
+        try:
+            self.pids = self._look_up(self._start, self._target, parameters)
+        except OutsideTableError as error:
+            return Advice(time=now, pids=before, action="held", reason=f"The settings stay as they are. {error}")
+        reason = f"Looked up for the move from {self._start:g} to {self._target:g}."
+        return Advice(time=now, pids=self.pids, changed=self.pids != before, action="scheduled", reason=reason)
