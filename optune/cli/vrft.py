@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from optune.cli.form_options import add_form_options, form_of, with_form
 from optune.cli.outcome import Outcome, add_move, add_parameters, add_plot, save_plot
 from optune.cli.record_options import add_record_options, record_options
 from optune.cli.study_options import study_of
@@ -34,6 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_plot(parser)
     add_record_options(parser)
+    add_form_options(parser)
 
 
 def _is_study(source: str) -> bool:
@@ -49,8 +51,10 @@ def run(arguments: argparse.Namespace) -> Outcome:
         raise InputError(f"'{arguments.study}' is a study, so the options for reading a record do not apply.")
     if arguments.parameters and not is_study:
         raise InputError("--set applies to a study, and not to a record. Leave it out.")
+    study = study_of(arguments) if is_study else None
+    form = form_of(arguments, study)
     result = vrft(
-        study_of(arguments) if is_study else read_record(arguments.study, **options),
+        study or read_record(arguments.study, **options),
         plant_class=arguments.plant_class,
         ms=arguments.ms,
         type=arguments.type,
@@ -63,4 +67,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
     )
     if arguments.plot:
         save_plot(result.plot(), arguments.plot)
-    return Outcome(str(result), result.to_dict(), acceptable=result.verified or not is_study)
+    if form is not None and form.model_time_unit is None:
+        form = form.replace(model_time_unit=result.test.time_unit)
+    outcome = Outcome(str(result), result.to_dict(), acceptable=result.verified or not is_study)
+    return with_form(outcome, form, result.pids, study)

@@ -8,30 +8,17 @@ import numpy as np
 
 from optune.core.errors import InputError
 from optune.core.settings import round_digits
+from optune.core.time_units import TIME_UNITS, seconds_in, time_ratio
 from optune.records.numbers import read_numbers
 from optune.records.record import Array
 from optune.records.sheet import Column, Sheet, words
 from optune.records.stamps import DAY, Origin, read_stamps
 
-_UNITS = {
-    "ms": "ms msec millis milliseconds",
-    "s": "s sec secs second seconds",
-    "min": "min mins minute minutes",
-    "h": "h hr hrs hour hours",
-    "d": "d day days",
-}
-_UNIT_OF = {spelling: unit for unit, spellings in _UNITS.items() for spelling in spellings.split()}
-_SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": DAY}
 _TIME_WORDS = {"time", "timestamp", "stamp", "datetime", "date", "elapsed", "epoch", "zeit", "temps", "tiempo", "tempo"}
 _COUNTER_WORDS = {"index", "idx", "sample", "samples", "row", "no", "nr", "n", "k", "i", "id", "count", "step", "scan"}
 _MILLISECONDS = {"millitm", "ms", "msec", "millisecond", "milliseconds"}
 _SPREADSHEET_DAY_ZERO = 693594
 _UNIX_DAY_ZERO = 719163
-
-
-def seconds_in(unit: str | None) -> float | None:
-    """Return the length of a unit of time, if it is a known one."""
-    return _SECONDS.get(_UNIT_OF.get((unit or "").lower(), ""))
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +32,7 @@ class Clock:
         """Convert times of a known unit, and name the unit of others."""
         if unit is None or self.unit is None:
             return Clock(self.time, unit or self.unit, self.origin)
-        if seconds_in(unit) is None:
-            raise InputError(f"The record's time is in {self.unit}. --time-unit can convert it to {', '.join(_UNITS)}.")
-        return Clock(self.time * (_SECONDS[self.unit] / _SECONDS[_UNIT_OF[unit.lower()]]), unit, self.origin)
+        return Clock(self.time * time_ratio(self.unit, unit), unit, self.origin)
 
     def locate(self, instant: float | str, flag: str) -> float:
         """Return the time that the user means by a number or a timestamp."""
@@ -88,14 +73,16 @@ def time_groups(sheet: Sheet, taken: list[Column]) -> list[list[Column]]:
 def _is_named_time(column: Column) -> bool:
     """A "Dead time" or a "Cycle time" is a value like any other, and does not run one way."""
     named = [words(label) for label in column.labels if _TIME_WORDS & set(words(label))]
-    return any(set(name) <= _TIME_WORDS | _UNIT_OF.keys() for name in named) or (bool(named) and _runs_one_way(column))
+    return any(all(map(seconds_in, set(name) - _TIME_WORDS)) for name in named) or (
+        bool(named) and _runs_one_way(column)
+    )
 
 
 def _is_abbreviated_time(column: Column) -> bool:
     name = words(column.name)
     # A capital T or an h may as well be a temperature or a level.
     plain = column.name[0] == "t" or (len(name) == 1 and len(name[0]) > 2) or _runs_one_way(column, evenly=True)
-    return bool(name) and set(name) <= {"t", *_UNIT_OF} and plain
+    return bool(name) and all(map(seconds_in, set(name) - {"t"})) and plain
 
 
 def _runs_one_way(column: Column, *, evenly: bool = False) -> bool:
@@ -138,7 +125,7 @@ def _stamps(kinds: dict[str, Column]) -> list[str]:
 def _numeric_clock(column: Column, values: Array, notes: list[str]) -> Clock:
     known = np.unique(values[np.isfinite(values)])
     spellings = [word for label in column.labels for word in re.findall(r"[a-z]+", label.lower())]
-    unit = next((_UNIT_OF[word] for word in spellings if word in _UNIT_OF), None)
+    unit = next((unit for word in spellings for unit in TIME_UNITS if seconds_in(word) == seconds_in(unit)), None)
     if len(known) < 2:
         return Clock(values, unit)
     start, steps = known[0], np.diff(known)

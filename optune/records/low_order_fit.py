@@ -1,9 +1,12 @@
 """Fit a low-order model, judge it, and set up the study that tunes it."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from optune.analysis.reduction import LowOrder
+from optune.analysis.rules import apply_rule
 from optune.core.errors import NoSolutionError
 from optune.core.fields import FrozenDict
 from optune.core.loop import Loop
@@ -11,10 +14,9 @@ from optune.core.settings import round_digits
 from optune.core.study import Study
 from optune.records.direction import refuse_swapped_columns
 from optune.records.fit_result import Fit
-from optune.records.low_order import Dynamics
 from optune.records.record import Array, Record
 from optune.records.search import CLEARLY_BETTER, Estimate, Regression, first_estimates
-from optune.records.uncertainty import covariance, residual_warnings, undetermined
+from optune.records.uncertainty import POOR_FIT, POORLY_DETERMINED, covariance, residual_warnings, undetermined
 
 OP_NOISE_SHARE = 0.1
 """The study lets noise move the controller output by this share of the test's own move, as a standard deviation."""
@@ -26,13 +28,20 @@ def fit_low_order(record: Record, model: str | None) -> Fit:
     notes, warnings = list(record.notes), list(record.warnings)
     estimates = first_estimates(record, dict.fromkeys((model or "fopdt", "fopdt", "integrating")))
     ramping, settling = estimates["integrating"], estimates["sopdt" if model == "sopdt" else "fopdt"]
-    integrates = ramping.rms < (CLEARLY_BETTER if ramping.free_rest > settling.free_rest else 1.02) * settling.rms
+    # An integrator that is free to start out of balance can mimic almost anything, so that alone proves nothing.
+    settles = (
+        settling.at_rest
+        and settling.dynamics.lags[0] < record.duration / 2
+        and settling.rms < max(POOR_FIT * np.std(record.pv.values), 2 * record.pv.noise)
+    )
+    mimics = settles and not ramping.at_rest
+    integrates = ramping.rms < 1.02 * settling.rms and not mimics
     if model is None:
         model = "integrating" if integrates else "fopdt"
         notes += ["The plant shows no sign of settling by itself, so the model is an integrating one."] * integrates
     elif model != "integrating" and integrates:
         warnings.append("The plant shows no sign of settling by itself. Try --model integrating.")
-    elif model == "integrating" and settling.rms < CLEARLY_BETTER * ramping.rms:
+    elif model == "integrating" and (mimics or settling.rms < CLEARLY_BETTER * ramping.rms):
         warnings.append("The plant seems to settle by itself. Try --model fopdt.")
 
     regression = Regression(record, record.pv, estimates[model].free_rest)
@@ -44,7 +53,7 @@ def fit_low_order(record: Record, model: str | None) -> Fit:
             f"'{record.pv.name}' shows no answer to '{record.op.name}' that stands out from its noise. "
             "Check --op and --pv, or test again with a larger step."
         )
-    if estimate.free_rest:
+    if not estimate.at_rest:
         warnings.append(
             f"The plant is not at rest where the record begins. It moves as if '{record.op.name}' had been "
             f"{estimate.rest_op:.4g} before, and not {record.rest_op:g}, so that level was fitted too. If you know "
@@ -53,7 +62,7 @@ def fit_low_order(record: Record, model: str | None) -> Fit:
     if sum(estimate.dynamics.lags) + estimate.dynamics.delay < record.pv.interval:
         warnings.append("The plant answers within one sample, so the record hides its dynamics. Sample faster.")
     warnings += residual_warnings(record.pv, residuals) + undetermined(shares)
-    study, reasons = _study(record, estimate)
+    study, reasons = _study(record, estimate, shares["apparent dead time"])
     return Fit(
         model=model,
         parameters=FrozenDict(parameters),
@@ -82,7 +91,7 @@ def _uncertainties(
     rows = [unit]
     for step in np.diag(1e-4 * (times + interval)):
         *lags, delay = times + step
-        moved = factors @ regression.responses(Dynamics(tuple(lags), delay, dynamics.integrating))
+        moved = factors @ regression.responses(LowOrder(tuple(lags), delay, dynamics.integrating))
         rows.append(estimate.gain * (moved - unit) / step.sum())
     rows += [np.ones(len(unit)), *(-estimate.gain * responses[1:])]
     spread = covariance(np.array(rows), residuals)
@@ -104,21 +113,23 @@ def _uncertainties(
     return parameters, errors, shares
 
 
-def _study(record: Record, estimate: Estimate) -> tuple[Study, tuple[str, ...]]:
+def _study(record: Record, estimate: Estimate, dead_time_doubt: float) -> tuple[Study, tuple[str, ...]]:
     """Return the study that tunes a fitted model, and the reasons for its choices."""
     dynamics, noise = estimate.dynamics, record.pv.noise
     reasons = [f"u is '{record.op.name}' and y is '{record.pv.name}', both as changes from rest."]
-    unseen = round_digits(max(0.0, record.pv.interval - dynamics.delay), 3)
-    if unseen:
-        reasons.append("The loop's delay brings the dead time up to one sample: the record shows nothing faster.")
-    # The gain of a PI by the SIMC rule (Skogestad 2003) tells how much of the bound a derivative term would need.
-    slow, *fast = (1.0, *dynamics.lags) if dynamics.integrating else dynamics.lags
-    usual_gain = slow / (2 * abs(estimate.gain) * (dynamics.delay + unseen + sum(fast) / 2))
+    unseen = max(0.0, record.pv.interval - dynamics.delay)
+    if dead_time_doubt > POORLY_DETERMINED:
+        apparent = dynamics.delay + sum(dynamics.lags[not dynamics.integrating :])
+        unseen = max(unseen, min(dead_time_doubt, 1) * apparent)
+    if unseen := round_digits(unseen, 3):
+        reasons.append("The loop's delay adds the dead time that the record's sampling or noise may hide.")
+    # A usual PI's gain tells how much of the bound a derivative term would need.
+    usual_gain = abs(apply_rule("simc", replace(estimate.model, delay=dynamics.delay + unseen), "PI").kc)
     least = usual_gain / 3 if dynamics.integrating else 2 / abs(estimate.gain)
     move = np.ptp(np.append(record.op.values, estimate.rest_op))
     bound = round_digits(max(OP_NOISE_SHARE * move / noise, least), 3) if noise else math.inf
     loop = Loop(input="u", output="y", delay=unseen)
-    if bound < (1 + loop.derivative_n) * usual_gain:
+    if bound < (1 + loop.derivative_n) * 1.5 * usual_gain:  # a PID's gain is higher by about a half
         loop = loop.replace(type="PI")
         reasons.append("The type is PI, since a derivative term would pass on too much of the record's noise.")
     if math.isfinite(bound):
@@ -126,5 +137,5 @@ def _study(record: Record, estimate: Estimate) -> tuple[Study, tuple[str, ...]]:
             f"The noise bound lets noise of {noise:.2g} in y move u by about {bound * noise:.2g}, where the test "
             f"moved it by {move:.3g}. Raise the bound for a faster loop, and lower it for a quieter actuator."
         )
-    transfer = dynamics.transfer(estimate.gain)
+    transfer = estimate.model.transfer()
     return Study(name="fit", transfer=transfer, time_unit=record.time_unit, loops=[loop], noise=bound), tuple(reasons)

@@ -81,6 +81,8 @@ def _converted(cells: list[str], decimal: str) -> Array:
     unit = units.most_common(1)[0][0] if units else None
 
     def read(cell: str) -> float:
+        if cell.removeprefix("-").replace(decimal, "", 1).isdecimal():  # nearly every cell, and quicker than a pattern
+            return float(cell.replace(",", "."))
         match = _match(cell)
         if match is None or match["unit"] not in (None, unit):
             return math.nan

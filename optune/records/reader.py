@@ -87,7 +87,8 @@ def read_record(
     signals = samples.signals(assign_roles(channels, asked, samples.trial, notes))
     start = -math.inf if from_time is None else clock.locate(from_time, "--from")
     end = math.inf if to_time is None else clock.locate(to_time, "--to")
-    whole_op, signals = signals["op"], _window(signals, start, end)
+    whole_op, warnings = _from_the_start(signals["op"], signals["pv"], initial_op, start)
+    signals = _window(signals | {"op": whole_op}, start, end)
     return Record(
         op=signals["op"],
         pv=signals["pv"],
@@ -96,7 +97,7 @@ def read_record(
         time_unit=clock.unit,
         source=name,
         notes=tuple(dict.fromkeys(notes + _sampling_notes(signals["pv"]))),
-        warnings=tuple(_sampling_warnings(signals["op"], signals["pv"])),
+        warnings=tuple(warnings + _sampling_warnings(signals["op"], signals["pv"])),
     )
 
 
@@ -182,6 +183,18 @@ class _Samples:
 
     def _note_dropped(self, lines: Any, noun: str, why: str) -> None:
         self._notes.append(f"Dropped {counted(len(lines), noun)} {why}, first at line {lines[0]}.")
+
+
+def _from_the_start(op: Signal, pv: Signal, initial_op: float | None, start: float) -> tuple[Signal, list[str]]:
+    """Deal with an op that is first logged later than pv, as one that is logged on change may be."""
+    if np.count_nonzero((pv.time >= start) & (pv.time < op.time[0])) < 3:
+        return op, []
+    if initial_op is not None:
+        return Signal(op.name, np.append(pv.time[0], op.time), np.append(initial_op, op.values)), []
+    return op, [
+        f"'{op.name}' has no sample before time {op.time[0]:g}, and is taken to have been {op.values[0]:g} until then. "
+        "If that sample is a step, give the earlier level with --initial-op."
+    ]
 
 
 def _window(signals: dict[str, Signal], start: float, end: float) -> dict[str, Signal]:

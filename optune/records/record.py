@@ -85,6 +85,11 @@ class Record(Shown):
         """The controller output at which the plant is taken to rest before the record."""
         return float(self.op.values[0]) if self.initial_op is None else self.initial_op
 
+    @property
+    def rest_noise(self) -> float:
+        """How far `rest_op` may be off, where it is one sample of a controller that answers noise."""
+        return self.op.noise if self.initial_op is None and np.ptp(self.op.values[:4]) else 0.0
+
     def require_excitation(self) -> None:
         """Refuse a record from which nothing can be learnt."""
         op, pv = self.op, self.pv

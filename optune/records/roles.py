@@ -76,7 +76,8 @@ def assign_roles(
     if missing:
         needed = sorted(missing)
         raise InputError(
-            f"It is not clear which column is {' and which '.join(_MEANINGS[role] for role in needed)}. "
+            f"It is not clear which column is {' and which '.join(_MEANINGS[role] for role in needed)}"
+            f"{'' if len(free) >= len(needed) else ': it seems to be missing or empty'}. "
             f"Give {' and '.join(f'--{role}' for role in needed)}, by name or by number from 1. "
             f"The columns with values are: {listed(channels) or 'none'}."
         )

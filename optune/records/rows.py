@@ -17,6 +17,9 @@ from optune.records.numbers import is_number
 from optune.records.stamps import stamp_parts
 
 MAX_MEGABYTES = 250
+MAX_ROWS = 5_000_000
+MAX_LINE = 100_000
+"""In characters."""
 MAX_WORKBOOK_MEGABYTES = 1000
 """Of a workbook's content, once it is unpacked."""
 
@@ -35,6 +38,11 @@ def is_value(cell: str) -> bool:
     return len(cell) < 64 and (is_number(cell) or any(stamp_parts(cell)))
 
 
+def check_row_count(count: int) -> None:
+    if count > MAX_ROWS:
+        raise InputError(f"There are more than the limit of {MAX_ROWS:,} rows. Export a shorter time range.")
+
+
 def file_rows(path: PathLike, sheet: str | None, notes: list[str]) -> tuple[Iterator[Row], str | None]:
     """Return the rows of a text file or a workbook, and the separator of a text file."""
     file = check_readable(path, "record", MAX_MEGABYTES)
@@ -45,6 +53,7 @@ def file_rows(path: PathLike, sheet: str | None, notes: list[str]) -> tuple[Iter
     text = read_text(file, "record", MAX_MEGABYTES)
     if "\0" in text[:_SNIFFED_CHARACTERS].rstrip("\0"):
         raise InputError(f"'{file}' is neither text nor an .xlsx workbook. Save it as .csv or .xlsx.")
+    check_row_count(max(text.count("\n"), text.count("\r") // 2))
     separator = max(_SEPARATORS, key=lambda candidate: _merit(text, candidate))
     return _split(_lines(text), separator), separator
 
@@ -60,11 +69,13 @@ def _lines(text: str) -> Iterator[str]:
 
 def _split(lines: Iterable[str], separator: str) -> Iterator[Row]:
     for line in lines:
+        if len(line) > MAX_LINE:
+            raise InputError(f"A line is longer than the limit of {MAX_LINE:,} characters. Save one sample a row.")
         if line.startswith(("#", "%")):
             line = line.lstrip("#% ")  # NumPy and MATLAB mark a header as a comment
         if separator == BLANKS:
             yield [quoted or bare for quoted, bare in _WORD.findall(line)]
-        elif '"' in line and len(line) < csv.field_size_limit():
+        elif '"' in line:
             # One line at a time, so that a stray quote cannot swallow the rows after it.
             yield next(csv.reader([line], delimiter=separator, skipinitialspace=True))
         else:
@@ -143,7 +154,7 @@ def frame_rows(frame: Any) -> tuple[Row, Iterator[Row]]:
         raise InputError("A record must be a file name, a pandas frame, or columns of equal length by name.") from None
     if frame.index.name is not None or not pd.api.types.is_integer_dtype(frame.index):
         frame = pd.concat([frame, frame.index.to_frame(index=True)], axis=1).set_axis(
-            [*frame.columns, *(name or "index" for name in frame.index.names)], axis=1
+            [*frame.columns, *(name or "time" for name in frame.index.names)], axis=1
         )
     names = ["" if isinstance(name, int) else str(name) for name in frame.columns]
     return names, ([_text(value) for value in row] for row in frame.itertuples(index=False, name=None))

@@ -11,8 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
+from optune.analysis.reduction import LowOrder
 from optune.core.display import Progress
-from optune.records.low_order import Dynamics, HeldInput
+from optune.records.held_input import HeldInput
 from optune.records.record import Array, Record, Signal
 
 MODELS = ("fopdt", "sopdt", "integrating")
@@ -29,12 +30,18 @@ _STARTS = 3
 
 @dataclass(frozen=True)
 class Estimate:
-    dynamics: Dynamics
+    dynamics: LowOrder
     gain: float
     rest_pv: float
     rest_op: float
     rms: float
     free_rest: bool
+    at_rest: bool
+    """False where the fitted input at rest differs from the record's by more than its noise."""
+
+    @property
+    def model(self) -> LowOrder:
+        return replace(self.dynamics, gain=self.gain)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,18 +70,19 @@ class Regression:
     def _input(self) -> HeldInput:
         return HeldInput.of(self.record)
 
-    def responses(self, dynamics: Dynamics) -> Array:
+    def responses(self, dynamics: LowOrder) -> Array:
         """Return the unit response to the record's input and, if the rest is free, to a change of that rest."""
         rows = [self._input.response(dynamics, self.pv.time)]
         if self.free_rest:
             op, pv = self.record.op, self.record.pv
-            # An op that moves at once has likely just stepped. One that waits has long been where it is.
-            just_now = op.moves.size and op.time[op.moves[0]] <= pv.time[3]
+            # An op that is on its way at once has likely just stepped. Any other has long been where it is.
+            first = op.held_at(pv.time[:6])
+            just_now = first[0] != first[3] and abs(first[-1] - first[0]) > 6 * op.noise
             head_start = 0 if just_now else dynamics.delay + 20 * dynamics.integrating * dynamics.lags[0]
             rows.append(HeldInput(op.time[:1] - head_start, np.ones(1)).response(dynamics, self.pv.time))
         return np.array(rows)
 
-    def _solve(self, dynamics: Dynamics) -> tuple[Array, float, Array]:
+    def _solve(self, dynamics: LowOrder) -> tuple[Array, float, Array]:
         responses = self.responses(dynamics)
         means, level = responses.mean(axis=1), self.pv.values.mean()
         responses -= means[:, None]
@@ -83,25 +91,31 @@ class Regression:
         weights = np.linalg.lstsq(responses @ responses.T, responses @ (self.pv.values - level), rcond=None)[0]
         return weights / sizes, level - weights / sizes @ means, self.pv.values - level - weights @ responses
 
-    def residuals(self, dynamics: Dynamics) -> Array:
+    def residuals(self, dynamics: LowOrder) -> Array:
         return self._solve(dynamics)[2]
 
-    def estimate(self, dynamics: Dynamics) -> Estimate:
+    def estimate(self, dynamics: LowOrder) -> Estimate:
         factors, rest_pv, residuals = self._solve(dynamics)
-        rest_op = self.record.rest_op - (factors[1] / factors[0] if self.free_rest and factors[0] else 0)
+        shift = float(factors[1] / factors[0]) if self.free_rest and factors[0] else 0.0
         return Estimate(
-            dynamics, float(factors[0]), float(rest_pv), float(rest_op), float(np.std(residuals)), self.free_rest
+            dynamics=dynamics,
+            gain=float(factors[0]),
+            rest_pv=float(rest_pv),
+            rest_op=self.record.rest_op - shift,
+            rms=float(np.std(residuals)),
+            free_rest=self.free_rest,
+            at_rest=abs(shift) <= 4 * self.record.rest_noise,
         )
 
-    def refine(self, start: Dynamics, tolerance: float = 1e-8) -> Estimate:
+    def refine(self, start: LowOrder, tolerance: float = 1e-8) -> Estimate:
         from scipy.optimize import least_squares
 
         interval, duration = self.record.pv.interval, self.record.duration
         scale = max(interval, start.delay, min(*start.lags, duration) / 10)
 
         # In these variables short lags and the delay trade off linearly, and long lags move by ratios.
-        def dynamics(variables: Array) -> Dynamics:
-            return Dynamics(
+        def dynamics(variables: Array) -> LowOrder:
+            return LowOrder(
                 tuple((scale * np.sinh(variables[1:] - 1)).tolist()), scale * float(variables[0] - 1), start.integrating
             )
 
@@ -129,11 +143,11 @@ class Regression:
         starts = self._second_order_starts() if model == "sopdt" else self._grid_starts(model == "integrating")
         return min((self.refine(start, 1e-5) for start in starts), key=lambda estimate: estimate.rms)
 
-    def _grid_starts(self, integrating: bool) -> list[Dynamics]:
+    def _grid_starts(self, integrating: bool) -> list[LowOrder]:
         interval, duration = self.record.pv.interval, self.record.duration
         lags = _ladder(interval / 2, duration, 3.0)
         delays = np.unique([0, *_ladder(interval, duration / 2, 1.5), *_correlation_peaks(self.record)])
-        grid = [Dynamics((float(lag),), float(delay), integrating) for lag, delay in itertools.product(lags, delays)]
+        grid = [LowOrder((float(lag),), float(delay), integrating) for lag, delay in itertools.product(lags, delays)]
         costs = np.zeros(len(grid))
         with Progress("Searching for a model", len(grid)) as progress:
             for index, dynamics in enumerate(grid):
@@ -146,11 +160,11 @@ class Regression:
         best = sorted(valleys, key=lambda column: least[column + 1])[:_STARTS]
         return [grid[table[:, column].argmin() * len(delays) + column] for column in best]
 
-    def _second_order_starts(self) -> list[Dynamics]:
+    def _second_order_starts(self) -> list[LowOrder]:
         first = self.search("fopdt").dynamics
         (lag,), delay = first.lags, first.delay
         shares = [(0.9, 0.7 * delay + 0.1 * lag, 0.3 * delay), (0.65, 0.55 * lag, max(0, delay - 0.3 * lag))]
-        return [Dynamics((lag, 0.0), delay), *(Dynamics((share * lag, second), rest) for share, second, rest in shares)]
+        return [LowOrder((lag, 0.0), delay), *(LowOrder((share * lag, second), rest) for share, second, rest in shares)]
 
 
 def _ladder(low: float, high: float, ratio: float) -> Array:
@@ -175,10 +189,10 @@ def first_estimates(record: Record, models: Iterable[str] = ("fopdt", "integrati
     """Return estimates from a sample of the rows. The input at rest is fitted too where that is clearly better."""
     sampled = Regression.sampled(record)
     estimates = {model: sampled.search(model) for model in models}
-    for model, at_rest in estimates.items():
-        if record.initial_op is None and at_rest.rms > 1.2 * record.pv.noise:
-            moving = replace(sampled, free_rest=True).search(model)
-            plausible = abs(moving.rest_op - record.rest_op) < 10 * np.ptp(record.op.values)
-            if plausible and moving.rms < CLEARLY_BETTER * at_rest.rms:
-                estimates[model] = moving
+    for model, fixed in estimates.items():
+        if record.initial_op is None and (record.rest_noise or fixed.rms > 1.2 * record.pv.noise):
+            free = replace(sampled, free_rest=True).search(model)
+            plausible = abs(free.rest_op - record.rest_op) < 10 * np.ptp(record.op.values)
+            if plausible and free.rms < (1 if free.at_rest else CLEARLY_BETTER) * fixed.rms:
+                estimates[model] = free
     return estimates

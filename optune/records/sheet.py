@@ -14,10 +14,9 @@ from numpy.typing import NDArray
 from optune.core.display import Progress
 from optune.core.errors import InputError, unknown_name
 from optune.records.numbers import decimal_marks, is_number
-from optune.records.rows import BLANKS, Row, is_value
+from optune.records.rows import BLANKS, Row, check_row_count, is_value
 from optune.records.stamps import stamp_parts
 
-MAX_ROWS = 5_000_000
 MAX_COLUMNS = 2000
 
 _HEAD_ROWS = 300
@@ -199,8 +198,7 @@ def _pack(rows: Iterator[tuple[int, Row]], width: int) -> tuple[list[list[str]],
     total = 0
     with Progress("Reading rows") as progress:
         while block := list(islice(rows, _BLOCK_CELLS // width)):
-            if (total := total + len(block)) > MAX_ROWS:
-                raise InputError(f"There are more than the limit of {MAX_ROWS:,} rows. Export a shorter time range.")
+            check_row_count(total := total + len(block))
             even = [row if len(row) == width else _to_width(line, row, width) for line, row in block]
             blocks.append(["\0".join(cells) for cells in zip(*even, strict=True)])
             lines.append(np.array([line for line, _ in block]))

@@ -167,7 +167,7 @@ def _undo_daylight_saving(time: Array, days: list[Array], seconds: Array, cells:
     steps = np.diff(time)
     if not np.isfinite(steps).any():
         return
-    usual = np.nanmedian(steps)
+    usual = float(np.nanmedian(steps))
     for row in np.flatnonzero(np.abs(np.abs(steps - usual) - HOUR) < min(abs(usual), HOUR) / 2)[:4] + 1:
         dates = [datetime.date.fromordinal(int(day[row])) for day in days]
         if HOUR <= seconds[row] <= 4 * HOUR and any(on.weekday() == 6 and on.month in (3, 4, 10, 11) for on in dates):

@@ -16,8 +16,8 @@ from optune.core.errors import InputError, NoSolutionError, SteadyStateError, un
 from optune.core.fields import FrozenDict
 from optune.core.settings import round_digits
 from optune.core.study import Study
+from optune.core.time_units import seconds_in
 from optune.model.read import plant_of
-from optune.records.clock import seconds_in
 from optune.records.direction import refuse_swapped_columns
 from optune.records.fit_result import Fit
 from optune.records.record import Array, Record

@@ -13,7 +13,7 @@ from optune.core.errors import NoSolutionError
 from optune.core.settings import PID
 from optune.core.study import Study
 from optune.model.read import plant_of
-from optune.records.low_order import HeldInput
+from optune.records.held_input import HeldInput
 from optune.records.record import Array, Record, Signal
 from optune.records.search import Estimate, Regression
 from optune.records.uncertainty import correlation_length
@@ -47,7 +47,7 @@ class StepModel:
 
     @property
     def transfer(self) -> str:
-        return self.estimate.dynamics.transfer(self.estimate.gain)
+        return self.estimate.model.transfer()
 
     @property
     def is_drowned(self) -> bool:
@@ -75,7 +75,9 @@ def fit_test(test: StepTest, *, integrating: bool) -> StepModel | None:
     time = (np.arange(len(rest) + len(test.y)) - len(rest)) * test.interval
     op, pv = Signal("u", time, np.append(rest, test.u)), Signal("y", time, np.append(rest, test.y))
     record = Record(op=op, pv=pv, initial_op=0.0)
-    sampled, whole = Regression.sampled(record), Regression(record, pv)
+    # An integrator sums up any error in the input at rest, so that is fitted too.
+    whole = Regression(record, pv, free_rest=integrating)
+    sampled = replace(Regression.sampled(record), free_rest=integrating)
 
     def fitted(model: str) -> tuple[Estimate, Array]:
         estimate = whole.refine(sampled.search(model).dynamics, 1e-6)

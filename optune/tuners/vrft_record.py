@@ -51,12 +51,25 @@ def tune_on_record(
             f"The raw data miss the target, as {cause}. So '{test.pv_name}' was first smoothed and continued by a "
             f"fitted model, {model.transfer}."
         )
-    if result.model_ms is not None and result.model_ms > (1 + MS_TOLERANCE) * ms:
-        warnings.append(
-            f"On a model fitted to the test, Ms is {result.model_ms:.3g} and not {ms:g}. "
+    return replace(
+        result, notes=(*notes, *result.notes), warnings=(*warnings, *result.warnings, *_cautions(result, structure))
+    )
+
+
+def _cautions(result: VrftResult, structure: Structure) -> list[str]:
+    test, pid, cautions = result.test, result.pid, []
+    if result.model_ms is not None and result.model_ms > (1 + MS_TOLERANCE) * result.target_ms:
+        cautions.append(
+            f"On a model fitted to the test, Ms is {result.model_ms:.3g} and not {result.target_ms:g}. "
             "Prefer 'optune fit' and 'optune tune'."
         )
-    return replace(result, notes=(*notes, *result.notes), warnings=(*warnings, *result.warnings))
+    jitter = test.noise * abs(pid.kc) * (1 + min(structure.derivative_n, pid.td / test.interval))
+    if pid.kd and jitter > (move := abs(test.u).max()) / 2:
+        cautions.append(
+            f"With the derivative term, noise would move '{test.op_name}' by about {jitter:.2g}, where the test moved "
+            f"it by {move:.3g}. Consider --type PI."
+        )
+    return cautions
 
 
 def _if_on_target(tuned: Callable[[StepTest], VrftResult], test: StepTest) -> VrftResult | None:

@@ -91,11 +91,11 @@ class VrftResult(Shown):
         structure = self.pid.to_dict()
         filtered = f"derivative filter td/{structure['derivative_n']:g}" if structure["derivative_n"] else "no filter"
         unit = f"times in {self.test.time_unit}" if self.test.time_unit else "times in the test's own unit"
-        on_model = "" if self.model_ms is None else f", {self.model_ms:.3g} on a model fitted to it"
+        on_model = "" if self.model_ms is None else f", {self.model_ms:.3g} on a fitted model"
         shape = ", ".join(f"{name} = {value:.4g}" for name, value in self.reference.items())
         rows = [
             ("form", "; ".join(["kc*(1 + 1/(ti*s) + td*s)", *[filtered] * bool(self.pid.kd), unit])),
-            ("Ms", f"{self.ms:.3g} from the test{on_model}; the target is {self.target_ms:g}"),
+            ("Ms", f"{self.ms:.3g} as estimated{on_model}; the target is {self.target_ms:g}"),
             ("misfit", f"{self.misfit:.2g}"),
             ("reference", f"{self.plant_class}: {shape}"),
         ]

@@ -68,8 +68,9 @@ class StepTest:
 def find_step(record: Record, *, held_op: bool, notes: list[str], warnings: list[str]) -> StepTest:
     """Cut the first step out of a record, up to the next one."""
     op, pv, sp = record.op, record.pv, record.sp
-    by_hand = _is_stepped(op, pv)
-    stepped = op if by_hand else sp if sp is not None and sp.moves.size and _is_stepped(sp, pv) else None
+    sp_steps = sp is not None and sp.moves.size > 0 and _is_stepped(sp, pv)
+    by_hand = _is_stepped(op, pv) and not (sp is not None and sp_steps and op.moves.size > 2 * sp.moves.size + 2)
+    stepped = op if by_hand else sp if sp_steps else None
     if record.rest_op != op.values[0]:
         start = float(op.time[0])
     elif stepped is not None:
@@ -85,13 +86,14 @@ def find_step(record: Record, *, held_op: bool, notes: list[str], warnings: list
         )
     times, interval = np.linspace(start, end, count + 1, retstep=True)
     held = by_hand or held_op
-    u = op.held_at(times + 1e-6 * interval) if by_hand else _resampled(op, times, held)
+    u = _resampled(op, times, held) - _rest_op(record, start)
+    only_jitters = np.std(u[2:]) < min(2 * op.noise, 0.1 * abs(final_value(u)))  # as a valve's readback does
     test = StepTest(
-        u=u - _rest_op(record, start),
+        u=u,
         y=np.interp(times, pv.time, pv.values),
         interval=float(interval),
         held=held,
-        closed_loop=not by_hand,
+        closed_loop=not by_hand and (sp_steps or not only_jitters),
         op_name=op.name,
         pv_name=pv.name,
         time_unit=record.time_unit,

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy import signal
 from support import run_json, shared_record
+from vrft_examples import step_test
 
 from optune import InputError, NoSolutionError, OptuneWarning, fit, load_study, read_record
 
@@ -65,6 +66,12 @@ def test_the_default_model_notices_an_integrator_that_is_out_of_balance():
     result = fit(simulated(STEP, 0.1, [4], 2, integrating=True, noise=0.05).eval("pv = pv - 0.2 * time"))
     assert result.model == "integrating"
     assert (result.gain, result.parameters["op at rest"]) == pytest.approx((0.1, 42), rel=2e-3)
+
+
+@pytest.mark.parametrize(("name", "model", "rest_rows"), [("1b", "fopdt", 4), ("2", "integrating", 50)])
+def test_noise_in_a_closed_loop_is_not_taken_for_a_plant_in_motion(name, model, rest_rows):
+    result = fit(step_test(name, length=100, noise=0.01, rest_rows=rest_rows))
+    assert (result.model, result.gain, result.warnings) == (model, pytest.approx(1, rel=0.03), ())
 
 
 def test_a_step_before_the_first_row():

@@ -9,7 +9,6 @@ import pytest
 
 from optune import InputError, read_record
 from optune.records import rows as row_sources
-from optune.records import sheet
 
 TIME = np.arange(40.0) * 2
 OP = np.where(TIME >= 10, 1250.5, 980.25)
@@ -125,6 +124,12 @@ def test_an_op_logged_on_change_holds_and_is_not_interpolated(read):
     assert_whole(read(content))
 
 
+def test_an_op_that_is_first_logged_at_its_step_needs_the_earlier_level(read):
+    content = table(row="{t:g},,{y:.4f}").replace("\n10,,", "\n10,1250.5,")
+    assert "--initial-op" in read(content).warnings[0]
+    assert_whole(read(content, initial_op=980.25))
+
+
 @pytest.mark.parametrize("text", ["Bad Input", "[-11059] No Good Data For Calculation", "", "#N/A", "inf", "-9999"])
 @pytest.mark.parametrize("row", [0, 20])
 def test_bad_samples_are_dropped_and_named(read, text, row):
@@ -226,7 +231,7 @@ def test_an_ambiguous_date_order_is_asked_for(read):
 
 
 def test_limits_on_size(read, monkeypatch):
-    monkeypatch.setattr(sheet, "MAX_ROWS", 30)
+    monkeypatch.setattr(row_sources, "MAX_ROWS", 30)
     with pytest.raises(InputError, match="limit of 30 rows"):
         read(table())
     monkeypatch.setattr(row_sources, "MAX_MEGABYTES", 1e-4)

@@ -107,6 +107,12 @@ def test_a_later_step_is_left_out():
     np.testing.assert_allclose(settings(tuned("1b", both)), settings(tuned("1b")), rtol=1e-3)
 
 
+def test_an_op_logged_in_coarse_steps_is_still_a_closed_loop():
+    result = tuned("1b", pd.DataFrame(clean_test("1b")).round({"op": 2}))
+    assert result.test.closed_loop
+    np.testing.assert_allclose(settings(result), settings(tuned("1b")), rtol=0.05)
+
+
 def test_a_slow_controller_needs_its_output_held():
     example = EXAMPLES[3]
     result = tuned("3", step_test("3"), held_op=True)
@@ -152,6 +158,7 @@ RAMP = {"time": np.arange(100), "op": np.arange(100) // 10 > 0, "pv": np.maximum
         (RAMP, {"plant_class": "integrating"}, "optune fit --model integrating"),
         (RAMP, {"plant_class": "stable"}, "optune fit --model integrating"),
         (RAMP, {"plant_class": "unstable"}, "closed loop"),
+        (RAMP | {"op": RAMP["op"] + 0.01 * np.sin(RAMP["time"] ** 2)}, {"plant_class": "integrating"}, "in manual"),
         (RAMP, {}, "--class"),
         (RAMP, {"plant_class": "stable", "ms": 2.5}, "from 1.2 to 2"),
         (RAMP | {"pv": np.ones(100)}, {"plant_class": "stable"}, "flat"),

@@ -19,7 +19,7 @@ def plot_vrft(result: VrftResult) -> Figure:
     output.set(title=f"{result.pid.type} by VRFT: {result.pid}")
     drive.set(xlabel=f"{time_label(test.time_unit)} from the step")
     match.plot(result.frequencies, result.wanted_sensitivity, color=SETPOINT_COLOUR, label="reference model")
-    match.plot(result.frequencies, result.sensitivity, "o", color="C1", markersize=3, label="tuned loop, from the test")
+    match.plot(result.frequencies, result.sensitivity, "o", color="C1", markersize=3, label="tuned loop, estimated")
     draw_limits(match, (-np.inf, result.target_ms))
     match.set(xlabel=literal(f"frequency (rad/{test.time_unit or 'time unit'})"), ylabel="|S|")
     match.legend(loc="lower right")

@@ -1,34 +1,15 @@
-"""Low-order models with dead time, and their exact response to an input that holds between uneven samples."""
+"""The exact response of a low-order model to an input that holds between uneven samples."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
+from optune.analysis.reduction import LowOrder
 from optune.records.record import Array, Record
 
 _LAGS_APART = 1e-5
 """Equal lags are moved this far apart, relatively, so that one formula serves; the error is of its square."""
-
-
-@dataclass(frozen=True)
-class Dynamics:
-    """``exp(-delay*s)`` over ``(lag*s + 1)`` for each lag, and over ``s`` if it is integrating. Its gain is 1."""
-
-    lags: tuple[float, ...]
-    delay: float
-    integrating: bool = False
-
-    def frequency_response(self, frequencies: Array) -> np.ndarray:
-        s = 1j * frequencies
-        return np.exp(-self.delay * s) / np.prod([lag * s + 1 for lag in self.lags], axis=0) / s**self.integrating
-
-    def transfer(self, gain: float) -> str:
-        """Return the model as a study writes it."""
-        factors = ["s"] * self.integrating + [f"({lag:.6g}*s+1)" for lag in self.lags]
-        denominator = factors[0] if len(factors) == 1 else f"({'*'.join(factors)})"
-        return f"{gain:.6g}" + (f"*exp(-{self.delay:.6g}*s)" if self.delay else "") + f"/{denominator}"
 
 
 class HeldInput:
@@ -54,8 +35,8 @@ class HeldInput:
         bands[1, :-1] = -np.exp(-np.diff(self._times) / lag)
         return dtbtrs(bands, np.diff(self._levels, prepend=0), uplo="L", diag="U")[0]
 
-    def response(self, dynamics: Dynamics, times: Array) -> Array:
-        """Return the output, from rest, at the given times."""
+    def response(self, dynamics: LowOrder, times: Array) -> Array:
+        """Return the output, from rest and for a gain of 1, at the given times."""
         shifted = times - dynamics.delay
         last = np.maximum(np.searchsorted(self._times, shifted, side="right") - 1, 0)
         since = np.maximum(shifted - self._times[last], 0)
