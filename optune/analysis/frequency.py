@@ -8,13 +8,13 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from optune.analysis.point import Complex, Point, back_substitute
+from optune.analysis.point import Point, back_substitute
 from optune.analysis.sizes import dead_time
 from optune.core.errors import InputError
 from optune.core.loop import Loop, inner_of
 from optune.core.settings import PID
 from optune.model import pid_law
-from optune.model.buffered import Array
+from optune.model.buffered import Array, Complex
 
 _PER_DECADE = 24
 _PHASE_STEP = 0.3  # radians of dead time between frequencies
@@ -197,13 +197,10 @@ class OpenLoop:
         """Return the direction of a function that has the closed loop's unstable poles as zeros, and no such poles."""
         values = 1 + ratio[0, 0] if len(ratio) == 1 else np.linalg.slogdet(np.eye(len(ratio)) + ratio.T).sign
         poles = self.point.poles
-        poles = [*poles[poles.real >= -0.05 * np.abs(poles)].tolist(), *(0.0 for pid in self.pids if pid.ki)]
+        unstable = [*poles[poles.real >= -0.05 * np.abs(poles)].tolist(), *(0.0 for pid in self.pids if pid.ki)]
         s, period = 1j * omega, self.plant.period
-        for pole in poles:
-            if period is None:
-                factor = (s - pole) / (s + self._middle)
-            else:
-                factor = -np.expm1((pole - s) * period)
+        for pole in unstable:  # or nearly so: taking out a stable pole as well does no harm
+            factor = (s - pole) / (s + self._middle) if period is None else -np.expm1((pole - s) * period)
             values = values * factor / np.abs(factor)
         return values
 

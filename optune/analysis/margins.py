@@ -5,10 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from optune.analysis.frequency import OpenLoop
-from optune.analysis.point import Complex
-from optune.model.buffered import Array
+from optune.model.buffered import Array, Complex
 
 PEAKS = ("ms", "mt", "noise")
 """The peaks of |S|, |T| and |C*S|."""
@@ -91,9 +91,9 @@ def peak(open_loop: OpenLoop, kind: str, index: int) -> float:
 
 
 def _roots(
-    open_loop: OpenLoop, index: int, measure: Callable[[Complex], Array], brackets: Array, gain: Complex
+    open_loop: OpenLoop, index: int, measure: Callable[[Complex], Array], brackets: NDArray[np.intp], gain: Complex
 ) -> tuple[Array, Complex]:
-    """Return the frequencies at which `measure` of the loop gain is zero, one after each of `brackets`, and that gain."""
+    """Return the frequencies at which `measure` of L is zero, one after each of `brackets`, and L there."""
     omega = open_loop.sweep[0]
     if not len(brackets):
         return omega[:0], gain[:0]

@@ -33,12 +33,15 @@ class Usage(NamedTuple):
             "[load]": study.load,
             "[decisions]": study.decisions,
             "[grid] parameters": study.axes,
+            "[scenario]": study.scenario.varied if study.scenario else (),
+            "[reop] parameter": [study.reop.parameter] if study.reop and study.reop.parameter else (),
         }
         watched = {
             "[[loop]] output": [loop.output for loop in study.loops],
             "[[loop]] measurement": [loop.sensed for loop in study.loops],
             "[limits]": study.limits,
             "[plant] guess": study.guess,
+            "[scenario] initial": study.scenario.initial if study.scenario else (),
         }
         settable = changed | {"[plant] parameters": study.parameters}
         return cls(

@@ -30,6 +30,8 @@ def plant_of(study: Study) -> Plant:
     >>> plant_of(Study(transfer="2*exp(-4*s)/(10*s+1)")).delays
     {'u': 4.0}
     """
+    if isinstance(study.model, Plant):  # already read, as a worker process gets it
+        return study.model
     usage = Usage.of(study)
     if study.transfer is None and not isinstance(study.model, str):
         # Nothing tells whether an object was changed, or what a function will return, so these are read every time.

@@ -14,20 +14,22 @@ from optune.nlp.sqp import Evaluate, Evaluation, Solution
 _REACH = 0.3  # of the variables, and of a constraint from its bound: what lies further off is left out
 _OPTIONS: dict[str, float | str] = {
     # The start is already close, so the barrier begins low and the point is not pushed off its bounds.
-    "mu_init": 1e-7,
+    "mu_init": 1e-6,
     "bound_push": 1e-7,
     "bound_frac": 1e-7,
-    "slack_bound_push": 1e-7,
+    "slack_bound_push": 1e-5,
     "bound_mult_init_method": "mu-based",
     "nlp_scaling_method": "none",
+    # A line search would see only the noise of a mesh that changes from one evaluation to the next.
+    "accept_every_trial_step": "yes",
     "tol": 1e-4,
     "compl_inf_tol": 2e-7,
     "constr_viol_tol": 1e-6,
-    "acceptable_tol": 3e-3,
-    "acceptable_compl_inf_tol": 1e-6,
+    "acceptable_tol": 1e-2,
+    "acceptable_compl_inf_tol": 1e-5,
     "acceptable_constr_viol_tol": 2e-6,
-    "acceptable_iter": 3,
-    "max_iter": 25,
+    "acceptable_iter": 1,
+    "max_iter": 20,
 }
 _MOST_EVALUATIONS = 60
 

@@ -26,6 +26,7 @@ NUDGE = 1e-7
 """The step in x for gradients of frequency responses, which are exact to rounding and so safe to difference."""
 
 _WINDOWS = 64  # of time or of frequency; each gives one constraint, so that rival peaks are seen apart
+_TAIL_STARTS = 2.0 ** -np.arange(0.5, 14, 0.5)  # as shares of the horizon
 _INSIDE = 4e-6  # optima aim this far inside their limits, which leaves room for rounding the settings
 _NOISE = 3e-5  # a value that the settings cannot move, such as a tail that ends on its limit, may be this far out
 
@@ -35,17 +36,22 @@ class Unusable(Exception):
 
 
 def log_cost(trial: "Trial") -> Rows:
-    """The usual objective. As a logarithm it has the same scale in any problem."""
+    """The usual objective: a row for each choice of worst cases, and for its kinks. A logarithm has no units."""
     brief = trial.problem.brief
-    options = [
-        [weight * trial.cost(index) for index in indices]
-        if brief.worst
-        else [weight * np.mean([trial.cost(index) for index in indices], axis=0)]
+    choices = [
+        [[(weight, index)] for index in indices] if brief.worst else [[(weight / len(indices), i) for i in indices]]
         for weight, indices in brief.groups
     ]
-    costs = np.array([sum(choice) for choice in itertools.product(*options)])
-    total = costs[:, 0] + 1e-300
-    return Rows(np.arange(len(costs)), np.log(total), costs[:, 1:] / total[:, None])
+    parts = []
+    for choice in itertools.product(*choices):
+        terms = [(weight, trial.cost_and_kinks(index)) for group in choice for weight, index in group]
+        total = np.sum([weight * cost for weight, (cost, _) in terms], axis=0) + 1e-300
+        kinks = np.vstack([0 * total, *(weight * kinks for weight, (_, kinks) in terms)]) / total[0]
+        kept = (kinks[:, 0] > -0.05) & (np.abs(kinks[:, 1:]).sum(axis=1) > 1e-2)
+        kept[0] = True
+        rows = total / total[0] + kinks[kept]
+        parts.append(Rows(np.flatnonzero(kept), np.log(total[0] * rows[:, 0]), rows[:, 1:] / rows[:, :1]))
+    return Rows.join(parts)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -65,6 +71,8 @@ class Problem:
     """The largest of these rows is minimised."""
     further: Callable[["Trial"], Rows] | None = None
     """Constraints besides the study's."""
+    both_ends: bool = False
+    """Whether the loop is linearised at the start's steady state too, as it always is under a robustness bound."""
 
     @cached_property
     def setups(self) -> list[Setup]:
@@ -95,6 +103,7 @@ class Trial:
         self.chain = np.zeros((0, 0)) if place is None else place[0].chain(place[1])
         """Takes the simulator's sensitivities to gradients by x."""
         self._runs: dict[int, Run] = {}
+        self._costs: dict[int, tuple[Array, Array]] = {}
 
     def evaluation(self) -> Evaluation | None:
         """Return the objectives and constraints, or None where the settings are unusable."""
@@ -114,9 +123,10 @@ class Trial:
     def open_loops(self) -> dict[tuple[int, str], OpenLoop]:
         """The linearised loops, by case and by "start" or "target". Each distinct steady state stands once."""
         study, seen, open_loops = self.problem.rig.study, set(), {}
+        both_ends = self.problem.both_ends or robustness_bounds(study)
         for index, setup in enumerate(self.setups):
             for where, point in linearisation_points(setup).items():
-                if (where == "target" or robustness_bounds(study)) and (key := self._identity(point)) not in seen:
+                if (where == "target" or both_ends) and (key := self._identity(point)) not in seen:
                     seen.add(key)
                     open_loops[index, where] = OpenLoop(point, study.loops, self.pids)
         return open_loops
@@ -155,7 +165,27 @@ class Trial:
         return np.concatenate([quantity[..., :1], quantity[..., 1:] @ self.chain], axis=-1)
 
     def cost(self, case: int) -> Array:
-        return self.by_x(self.problem.rig.costs(self.run(case).response.until(self.problem.horizon)).sum(axis=0))
+        return self.cost_and_kinks(case)[0]
+
+    def cost_and_kinks(self, case: int) -> tuple[Array, Array]:
+        """Return a case's cost, and by how much it would differ if an error kept one sign from some time on.
+
+        Optima of IAE tend to cancel a slow tail, and so lie on a kink. These differences are never positive, so they
+        leave the largest objective as it is, but they let the optimiser see the far side of that kink.
+        """
+        if case not in self._costs:
+            study, response = self.problem.rig.study, self.run(case).response.until(self.problem.horizon)
+            place = np.interp(self.problem.horizon * _TAIL_STARTS, response.edges, np.arange(len(response.edges)))
+            in_tail = np.clip(np.arange(1, len(response.edges)) - place[:, None], 0, 1)
+            cost, kinks = np.zeros(1 + len(self.chain)), [np.zeros((0, 1 + len(self.chain)))]
+            for loop in filter(lambda loop: loop.weight, study.loops):
+                sizes = loop.weight * response.integrals(loop.error_name, study.criterion)
+                cost += sizes.sum(axis=0)
+                if self._place is not None and study.criterion.endswith("AE"):
+                    signed = loop.weight * response.signed_integrals(loop.error_name, study.criterion)
+                    kinks += [in_tail @ (signed - sizes), in_tail @ (-signed - sizes)]
+            self._costs[case] = self.by_x(cost), self.by_x(np.vstack(kinks))
+        return self._costs[case]
 
     def excesses(self, case: int) -> Excesses:
         horizon = self.problem.horizon if self.problem.settle else None
@@ -163,12 +193,18 @@ class Trial:
 
     def constraints(self) -> Rows:
         problem = self.problem
-        parts = [self._path_rows(case) for case in range(len(self.setups))]
+        simulated = range(len(self.setups)) if problem.settle or problem.rig.study.limits else ()
+        further = Rows.of(np.zeros((0, 1 + len(self.chain)))) if problem.further is None else problem.further(self)
+        return Rows.join([*map(self._path_rows, simulated), *self.robustness(), further])
+
+    def robustness(self) -> list[Rows]:
+        """Return the excess over each robustness bound, for each loop at each steady state."""
+        problem, parts = self.problem, []
         for kind, bound in robustness_bounds(problem.rig.study).items():
             for key, (index, loop) in itertools.product(self.open_loops, enumerate(problem.rig.study.loops)):
                 rows, margin = self.log_peaks(key, kind, index), problem.backoff.get((loop.label, kind), 0.0)
                 parts.append(rows._replace(values=rows.values - math.log(bound) + _INSIDE + margin))
-        return Rows.join(parts if problem.further is None else [*parts, problem.further(self)])
+        return parts
 
     def _path_rows(self, case: int) -> Rows:
         """Return the highest excess over each bound in each of some windows of time, which widen geometrically."""
@@ -180,19 +216,19 @@ class Trial:
         order = np.lexsort((values.ravel(), ids))
         highest = order[np.append(ids[order][1:] != ids[order][:-1], True)] if len(order) else order
         steps, bounds = np.unravel_index(highest, values.shape) if len(order) else (order, order)
-        kept = (values[steps, bounds] > -2) & np.array(
-            [not self._is_clipped(bound) for bound in excesses.bounds], bool
-        )[bounds]
+        kept = (values[steps, bounds] > -2) & np.array([not self.is_clipped(bound) for bound in excesses.bounds], bool)[
+            bounds
+        ]
         steps, bounds = steps[kept], bounds[kept]
         weights = np.array(radau.weights(positions[steps, bounds])).T
         gradients = (excesses.nodes[steps, bounds, 1:] * weights[:, None, :]).sum(axis=2) @ self.chain
         numb = 3e-3 / (3e-3 + np.abs(gradients).sum(axis=1))
         shift = _INSIDE * (1 - numb) - _NOISE * numb
         if self.problem.backoff:
-            shift += self._backoff(excesses)[bounds]
+            shift += self.backoff(excesses)[bounds]
         return Rows(ids[highest[kept]], values[steps, bounds] + shift, gradients)
 
-    def _is_clipped(self, bound: Bound) -> bool:
+    def is_clipped(self, bound: Bound) -> bool:
         """Say whether an actuator's own saturation keeps a bound, whatever the settings."""
         saturation = next((loop.saturation for loop in self.problem.rig.study.loops if loop.input == bound.name), None)
         if saturation is None:
@@ -201,7 +237,7 @@ class Trial:
             bound.kind == "high" and saturation[1] <= bound.bound
         )
 
-    def _backoff(self, excesses: Excesses) -> Array:
+    def backoff(self, excesses: Excesses) -> Array:
         """Return the margins asked for, but no more than half of what the start and the end of the response leave."""
         wanted = np.array([self.problem.backoff.get((bound.name, bound.kind), 0.0) for bound in excesses.bounds])
         first, last = excesses.nodes[0, :, :, 0], excesses.nodes[-1, :, 0, 3]

@@ -15,7 +15,7 @@ from optune.nlp.sqp import Rows
 
 T = TypeVar("T")
 
-_ROOM = 1.05  # the least Ms itself is mostly reached with next to no integral action, so some room is left above it
+_ROOM = 1.1  # the least Ms itself is mostly reached with next to no integral action, so some room is left above it
 _ANY_MS = 1e3
 
 
@@ -31,7 +31,9 @@ def least_sensible_ms(study: Study, brief: Brief, *, progress: bool = True) -> f
     if not problem.settle:  # with all the time in the world, the lowest Ms belongs to a loop that does nothing
         problem = replace(problem, settle=True, horizon=30 * problem.horizon)
     solution = explore(problem, progress=progress)[1].solution
-    return math.ceil(20 * _ROOM * max(math.exp(solution.rank[1]), DEFAULT_MS)) / 20 if solution.feasible else None
+    return (
+        math.ceil(20 * max(_ROOM * math.exp(solution.rank[1]), DEFAULT_MS + 0.01)) / 20 if solution.feasible else None
+    )
 
 
 def with_default_ms(

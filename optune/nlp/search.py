@@ -6,11 +6,15 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from optune.analysis.check import robustness_bounds
 from optune.analysis.margins import local_peaks
+from optune.analysis.verification import Verification
+from optune.analysis.verify import judge
 from optune.core.display import Progress
 from optune.core.errors import NoSolutionError
+from optune.core.settings import round_digits
 from optune.model.buffered import Array
 from optune.nlp import sqp
 from optune.nlp.problem import Problem, Trial
@@ -31,6 +35,37 @@ class Found:
     space: Space
     solution: sqp.Solution
     iterations: int
+
+
+def descend(
+    problem: Problem, space: Space, x: Array, *, hessian: Array | None = None, precision: float = 1e-6
+) -> sqp.Solution | None:
+    """Return the local optimum from `x`, or None if `x` is unusable.
+
+    The least derivative action multiplies the gain at high frequency by N + 1, so td = 0 can be a problem apart.
+    A start without that action is solved without it first.
+    """
+    evaluate = partial(problem.evaluate, space)
+    pinned = _lacks_derivative(space, x)
+    upper = np.where(pinned, space.lower, space.upper)
+    first = sqp.minimise(evaluate, x, space.lower, upper, hessian=hessian, precision=precision)
+    if first is None or not pinned.any():
+        return first
+    freed = sqp.minimise(evaluate, first.x, space.lower, space.upper, hessian=first.hessian, precision=precision)
+    best = min(first, freed or first, key=lambda solution: solution.rank)
+    return best._replace(iterations=first.iterations + (freed.iterations if freed else 1))
+
+
+def _lacks_derivative(space: Space, x: Array) -> NDArray[np.bool_]:
+    return np.array([axis.name == "td" and axis.loop is not None for axis in space.axes]) & (x <= 0)
+
+
+def judged(problem: Problem, space: Space, x: Array) -> Verification:
+    """Verify a point of the space, with the digits that would be printed."""
+    pids, decisions = space.decode(space.snapped(x))
+    pids = tuple(pid.rounded() for pid in pids)
+    decisions = {name: round_digits(value) for name, value in decisions.items()}
+    return judge(problem.rig, problem.brief, pids, problem.horizon, decisions, with_current=False)
 
 
 def screen(problem: Problem, candidates: Sequence[Candidate]) -> list[Candidate]:
@@ -73,13 +108,16 @@ def search(problem: Problem, seeder: Seeder, ranked: Sequence[Candidate], *, pro
             "hold. Try a smaller move or load, a setpoint_rate, or a saturation that keeps the input physical."
         )
     space = seeder.space(ranked[0][0])
-    evaluate = partial(problem.evaluate, space)
     waiting, tried = [space.encode(*candidate) for candidate in ranked], list[Array]()
+    # The best start with derivative action and the best without come first, however the others rank.
+    kinds = [bool(_lacks_derivative(space, x).any()) for x in waiting]
+    if (not kinds[0]) in kinds:
+        waiting.insert(1, waiting.pop(kinds.index(not kinds[0])))
     solutions: list[sqp.Solution] = []
     least, has_widened = _STARTS + len(problem.rig.study.loops) * 2 - 2, False
     with Progress("Starts tried", shown=progress) as counter:
         while len(tried) < _MOST_STARTS + least - _STARTS and not _is_conclusive(solutions, least):
-            waiting = [x for x in waiting if all(np.abs(x - other).max() > _APART for other in tried)]
+            waiting = [x for x in waiting if all(_differ(space, x, other) for other in tried)]
             if (not waiting or len(tried) == 2 * least) and not has_widened:
                 has_widened = True
                 waiting = [space.encode(*candidate) for candidate in screen(problem, [*ranked, *seeder.more(300)])]
@@ -87,13 +125,19 @@ def search(problem: Problem, seeder: Seeder, ranked: Sequence[Candidate], *, pro
             if not waiting:
                 break
             tried.append(waiting[0])
-            if solution := sqp.minimise(evaluate, waiting[0], space.lower, space.upper, precision=_ROUGH):
+            if solution := descend(problem, space, waiting[0], precision=_ROUGH):
                 solutions.append(solution)
             counter.advance()
     if not solutions:
         raise NoSolutionError("No settings could be simulated accurately. Check the model for jumps that chatter.")
     best = min(solutions, key=lambda solution: solution.rank)
     return Found(space, best, sum(solution.iterations for solution in solutions))
+
+
+def _differ(space: Space, x: Array, other: Array) -> bool:
+    return bool(
+        np.abs(x - other).max() > _APART or (_lacks_derivative(space, x) != _lacks_derivative(space, other)).any()
+    )
 
 
 def _is_conclusive(solutions: Sequence[sqp.Solution], least: int) -> bool:

@@ -69,7 +69,7 @@ class Seeder:
         loop = self._study.loops[index]
         ti = _inside(shape[0] / omega, loop.ti) if loop.has_integral else math.inf
         td = _inside(shape[1] / omega, loop.td) if loop.has_derivative else 0.0
-        size = abs(self._plant_gain(index, omega, others) * (1 + 1 / (1j * omega * ti) + 1j * omega * td))
+        size = abs(self._plant_gain(index, omega, others) * complex(1, omega * td - 1 / (omega * ti)))
         if not size > 1e-200:
             raise InputError(
                 f"{loop.input} has no effect on {loop.sensed} at this steady state, so no controller can work. Check "
@@ -81,8 +81,11 @@ class Seeder:
     def _ladder(self, sign: float) -> Iterator[list[Candidate]]:
         """For a lone loop: every shape at each of a rising series of frequencies."""
         low, high = self._ranges[0]
+        slowest = max(float(np.abs(self._point.poles).min(initial=math.inf)), 1e-4 / self._problem.horizon)
         for omega in np.geomspace(low, high, 2 + int(_PER_DECADE * math.log10(high / low))).tolist():
-            pids = dict.fromkeys(self._shaped(0, sign, omega, shape, self._off) for shape in _SHAPES)
+            # Far above the slowest pole, only a ti that cancels it avoids overshoot, and no descent leads there.
+            shapes = _SHAPES + ((omega / slowest, 0.0), (omega / slowest, 0.3)) * (omega > 60 * slowest)
+            pids = dict.fromkeys(self._shaped(0, sign, omega, shape, self._off) for shape in shapes)
             yield [((pid,), self._decisions) for pid in pids]
 
     def _drawn(self, signs: Sequence[float]) -> Candidate:
@@ -169,7 +172,7 @@ class Seeder:
             if loop.has_integral:
                 axes.append(_axis(index, "ti", loop.ti, (1e-3 / fast, 1e4 * max(self._problem.horizon, 1 / slow)), 1.0))
             if loop.has_derivative:
-                crossover = gain_crossovers(open_loop, index)[0].max(initial=20 * slow)
+                crossover = float(gain_crossovers(open_loop, index)[0].max(initial=20 * slow))
                 axes.append(_axis(index, "td", loop.td, (0.0, 5 / slow), 0.1 / crossover))
         for name, (low, high) in self._study.decisions.items():
             value = self._decisions[name]

@@ -71,7 +71,7 @@ Evaluate = Callable[[Array], Evaluation | None]
 class Solution(NamedTuple):
     x: Array
     evaluation: Evaluation
-    """At `x`, or a last tiny step before it."""
+    """At `x`; its last tiny step may be predicted and not evaluated."""
     hessian: Array
     iterations: int
     """Counted as evaluations."""
@@ -147,9 +147,11 @@ def _updated(hessian: Array, step: _Step, here: Evaluation, there: Evaluation) -
     """Return the Hessian of the Lagrangian after a damped BFGS update."""
     change, bend = step.change, np.zeros(len(step.change))
     for weights, before, after in zip(step.weights, here, there, strict=True):
-        active = np.flatnonzero(weights)
-        places, found = after.find(before.ids[active])
-        bend += weights[active[found]] @ (after.gradients[places[found]] - before.gradients[active[found]])
+        for row in np.flatnonzero(weights).tolist() if len(after.ids) else ():
+            # A peak may have moved to another row. Taking its rival for it would pass a kink off as curvature.
+            turns = after.gradients - before.gradients[row]
+            misses = np.abs(after.values - before.values[row] - before.gradients[row] @ change)
+            bend += weights[row] * turns[np.argmin(misses + np.abs(turns).sum(axis=1) * np.abs(change).max())]
     expected = hessian @ change
     curvature, measured = change @ expected, change @ bend
     if not curvature > 1e-14:
@@ -158,6 +160,12 @@ def _updated(hessian: Array, step: _Step, here: Evaluation, there: Evaluation) -
         share = 0.8 * curvature / (curvature - measured)
         bend = share * bend + (1 - share) * expected
     return hessian + np.outer(bend, bend) / (change @ bend) - np.outer(expected, expected) / curvature
+
+
+def _softened(hessian: Array) -> Array:
+    """Return another problem's Hessian without its extremes, which seldom carry over."""
+    curvatures, directions = np.linalg.eigh(hessian)
+    return directions * np.clip(curvatures, 0.02, 30) @ directions.T
 
 
 def _corrected(here: Evaluation, there: Evaluation, change: Array) -> Evaluation:
@@ -190,8 +198,13 @@ def minimise(
     if here is None:
         return None
     fresh = _FIRST_CURVATURE * np.eye(len(x))
-    hessians = {False: fresh if hessian is None else hessian, True: _PENALTY * fresh / 10}  # by "out of reach?"
-    radius, penalty, used, converged = 0.6, 1.0, 1, False
+    hessians = {
+        False: fresh if hessian is None else _softened(hessian),
+        True: _PENALTY * fresh / 10,
+    }  # by "out of reach?"
+    radius, penalty, used, converged = 0.6 if hessian is None else 0.15, 1.0, 1, False
+    # Too stiff a Hessian makes any point look optimal, so none is trusted before a step has borne it out.
+    trusted = hessian is None
     while used < iterations and radius > 1e-6:
         box = np.maximum(lower - x, -radius), np.minimum(upper - x, radius)
         step = _quadratic_step(here, hessians[False], *box)
@@ -201,12 +214,12 @@ def minimise(
         merit = here.merit(penalty)
         promised = merit - step.objective - penalty * max(step.violation - FEASIBLE / 3, 0)
         length = float(np.abs(step.change).max(initial=0))
-        if not out_of_reach and length < _UNSEEN_STEP < radius / 2 and here.violation < _UNSEEN_STEP:
-            held = here.constraints._replace(values=here.constraints.values + here.constraints.gradients @ step.change)
-            return Solution(x + step.change, Evaluation(here.objectives, held), hessians[False], used, True)
-        if promised < precision * (_PENALTY * here.violation * 30 if out_of_reach else 1) and (
-            out_of_reach or here.violation <= FEASIBLE
-        ):
+        is_slight = length < _UNSEEN_STEP < radius / 2 and abs(here.objective - step.objective) < 30 * precision
+        if trusted and is_slight and not out_of_reach and here.violation < _UNSEEN_STEP:
+            predicted = (rows._replace(values=rows.values + rows.gradients @ step.change) for rows in here)
+            return Solution(x + step.change, Evaluation(*predicted), hessians[False], used, True)
+        negligible = precision * (30 * _PENALTY * here.violation if out_of_reach else 1 if trusted else 0.01)
+        if promised < negligible and (out_of_reach or here.violation <= FEASIBLE):
             converged = True
             break
 
@@ -218,6 +231,7 @@ def minimise(
                 change = _quadratic_step(_corrected(here, there, change), model, *box).change
                 there, used = evaluate(x + change), used + 1
         gained = -np.inf if there is None else merit - there.merit(penalty)
+        trusted = gained < 1.5 * promised
         if there is not None and gained > 0:
             x, here = x + change, there
         if gained <= 0.1 * promised:

@@ -11,9 +11,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from optune.analysis.point import Point
 from optune.core import fields
 from optune.core.display import Shown, json_ready
-from optune.core.errors import InputError, OptuneError, SimulationError, unknown_name
+from optune.core.errors import InputError, OptuneError, SimulationError, SteadyStateError, unknown_name
 from optune.core.files import PathLike, read_text, write_atomically
 from optune.core.scenario import PerLoop
 from optune.core.settings import PID
@@ -21,6 +22,8 @@ from optune.model.buffered import Array
 from optune.model.fingerprint import fingerprint
 from optune.tuners.model_copy import GAIN_NAMES, ModelCopy
 from optune.tuners.stage import Stage
+
+Reading = PerLoop | Array | None
 
 HIGHEST_MS = 3.0
 """Where the study gives no `ms`, a tuner does not move to settings with a higher peak sensitivity."""
@@ -110,12 +113,12 @@ class Adviser(ABC):
 
     def update(
         self,
-        setpoint: PerLoop | None,
-        measurement: PerLoop | None,
-        applied: PerLoop | None,
+        setpoint: Reading,
+        measurement: Reading,
+        applied: Reading,
         *,
         parameters: Mapping[str, float] | None = None,
-        bias_change: PerLoop | None = None,
+        bias_change: Reading = None,
     ) -> Advice:
         """Take one sample, before the controller acts on it, and return the settings for it to use.
 
@@ -138,9 +141,12 @@ class Adviser(ABC):
         now, self._samples = self._samples * self._stage.period, self._samples + 1
         if decision is None:
             return Advice(time=now, pids=self._pids)
-        return Advice(time=now, changed=self._pids != before, **vars(decision) | {"pids": self._pids})
+        action, reason, figures = decision.action, decision.reason, decision.figures
+        return Advice(
+            time=now, pids=self._pids, changed=self._pids != before, action=action, reason=reason, figures=figures
+        )
 
-    def _read(self, value: PerLoop | None, name: str) -> Array:
+    def _read(self, value: Reading, name: str) -> Array:
         try:
             values = self._stage.per_loop(value, name)
         except InputError:
@@ -158,6 +164,13 @@ class Adviser(ABC):
 
     def _value_of(self, parameter: str) -> float:
         return self._parameters.get(parameter, self._stage.rest[parameter])
+
+    def _target(self) -> Point | None:
+        """Return where the model rests at the present set points, if it can."""
+        try:
+            return self._stage.steady_at(self._setpoints, self._parameters)
+        except SteadyStateError:
+            return None
 
     def _follow(
         self, setpoints: Array, measured: Array, applied: Array, parameters: Mapping[str, float], jumps: Array
@@ -275,7 +288,7 @@ def _content_of(source: Mapping[str, Any] | PathLike, identity: str) -> Any:
     advice = "Restore another, or go on without one: the tuner then starts from the current settings."
     text = None if isinstance(source, Mapping) else read_text(source, "tuner's state", _MAX_STATE_MEGABYTES)
     try:
-        state = source if text is None else json.loads(text)
+        state: Any = source if text is None else json.loads(text)
         version, tuner, intact = state["format"], state["tuner"], state["checksum"] == _digest(state["content"])
     except (ValueError, TypeError, KeyError, RecursionError):
         raise InputError(f"This is not the saved state of a tuner. {advice}") from None

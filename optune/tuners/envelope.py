@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from optune.core.errors import InputError
 from optune.core.scenario import EnvelopeOptions
@@ -48,8 +49,8 @@ class Envelopes:
         self.scales = np.ones(len(stage.loops))
 
     @property
-    def active(self) -> Array:
-        return ~np.isnan(self.began)
+    def idle(self) -> NDArray[np.bool_]:
+        return np.isnan(self.began)
 
     def end_expired(self, now: float) -> None:
         ramp_times = np.abs(self.steps) / self._ramp_rates
@@ -57,7 +58,7 @@ class Envelopes:
 
     def begin(self, now: float, steps: Array, gap: Array) -> None:
         """Start a set-point envelope where `steps` is not 0, and a load envelope for other loops that have none."""
-        starting = (steps != 0) | ~self.active
+        starting = (steps != 0) | self.idle
         self.began[starting], self.steps[starting], self.scales[starting] = now, steps[starting], 1.0
         if self._scaled and not steps.any():
             worst = np.argmax(np.abs(gap) / self.threshold)

@@ -8,6 +8,7 @@ import numpy as np
 
 from optune.analysis.point import Point
 from optune.analysis.sampled_loop import steadying_gain
+from optune.analysis.simulator import Simulation
 from optune.core.errors import ModelError, SteadyStateError
 from optune.core.settings import PID
 from optune.model.buffered import Array
@@ -85,7 +86,7 @@ class ModelCopy:
         self._set_offsets(simulation, gap)
 
     @staticmethod
-    def _set_offsets(simulation: Any, offsets: Array) -> None:
+    def _set_offsets(simulation: Simulation, offsets: Array) -> None:
         simulation.change(parameters={(index, "offset"): offset for index, offset in enumerate(offsets.tolist())})
 
     def aim(self, setpoints: Array, parameters: Mapping[str, float]) -> None:
@@ -135,7 +136,7 @@ class ModelCopy:
 
 
 def _resting(stage: Stage, measured: Array, sent: Mapping[str, float], parameters: Mapping[str, float]) -> Point:
-    """Return where the model rests with the inputs sent, if it regulates itself; else where it shows what is measured."""
+    """Return where the model rests with the inputs sent, if it regulates itself, or else at what is measured."""
     try:
         point = stage.steady_at(measured, parameters)
     except SteadyStateError:

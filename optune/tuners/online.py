@@ -2,21 +2,21 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from optune.analysis.frequency import OpenLoop
-from optune.analysis.margins import peak
-from optune.analysis.sampled_loop import SampledLoop, held_input
-from optune.core.errors import InputError, SteadyStateError
+from optune.analysis.sampled_loop import held_input
+from optune.core.errors import InputError
 from optune.core.loop import Loop
 from optune.core.scenario import EnvelopeOptions
 from optune.core.settings import PID
 from optune.core.study import Study
 from optune.model.buffered import Array
-from optune.tuners.adviser import HIGHEST_MS, Adviser, Decision
+from optune.tuners.adviser import Adviser, Decision
 from optune.tuners.envelope import Envelopes
 from optune.tuners.model_copy import GAIN_NAMES, ModelCopy
+from optune.tuners.stability_gate import StabilityGate
 from optune.tuners.stage import Stage
 
 SETTING_NAMES = ("kc", "ti", "td")
@@ -24,6 +24,7 @@ SETTING_NAMES = ("kc", "ti", "td")
 _GRADIENT_FLOOR = 2e-4  # of the threshold
 _DEFAULT_REACH = 100.0  # without bounds, a setting stays within this factor of where it started
 _LOOKS_PER_PACE = 10
+_BACK_OFFS = ((0.5, 1, 1), (0.5, 2, 1), (1, 2, 1))  # factors on kc, ti and td
 
 
 def shortest_step(gradient: Array, wanted: float, low: Array, high: Array) -> Array:
@@ -103,6 +104,7 @@ class EnvelopeTuner(Adviser):
                 "current = { kc = ..., ti = ... }."
             )
         self._options, self._envelopes = options, Envelopes(stage, options)
+        self._gate = StabilityGate(stage, options.gain_margin, self._envelopes.threshold)
         self._every = options.every or max(1, int(stage.paces.min() / stage.period / _LOOKS_PER_PACE))
         super().__init__(stage, smoothing=options.filter, time_budget=options.time_budget)
 
@@ -122,7 +124,8 @@ class EnvelopeTuner(Adviser):
 
     def _memory(self) -> dict[str, Array]:
         kept = {name: getattr(self._envelopes, name) for name in ("began", "steps", "scales")}
-        return kept | {name: getattr(self, name) for name in ("_last_measured", "_last_setpoints", "_last_upset")}
+        kept |= {"excess": self._gate.excess, "swings": self._gate.swings}
+        return kept | {"measured": self._last_measured, "asked": self._last_setpoints, "upset": self._last_upset}
 
     def _start(self, copy: ModelCopy, measured: Array) -> None:
         self._last_measured[:] = self._last_setpoints[:] = measured
@@ -130,40 +133,56 @@ class EnvelopeTuner(Adviser):
 
     def _decide(self, copy: ModelCopy, measured: Array, changes: Sequence[str]) -> Decision | None:
         stage, envelopes, now = self._stage, self._envelopes, self._samples * self._stage.period
-        envelopes.end_expired(now)
-        steps = (self._setpoints - self._last_setpoints) * stage.free
+        errors, steps = (self._setpoints - measured) * stage.free, (self._setpoints - self._last_setpoints) * stage.free
         steps[np.abs(steps) <= envelopes.threshold] = 0
         self._last_setpoints[:] = self._setpoints
+        self._last_upset[np.abs(errors) > envelopes.calm] = self._samples
+        envelopes.end_expired(now)
         trigger = None
         if steps.any():
             envelopes.begin(now, steps, copy.gap)
+            self._gate.forget_swings()
             trigger = Decision("triggered", "The set point has changed, which starts a set-point envelope.")
-        sizes = np.abs([[getattr(pid, name) for name in SETTING_NAMES] for pid in self._pids])
-        if not np.allclose(inside := np.clip(sizes, self._low, self._high), sizes, rtol=1e-9, atol=0):
-            return Decision("updated", "The settings were outside their bounds.", self._sized(inside))
-        self._last_upset[stage.free & (np.abs(self._setpoints - measured) > envelopes.calm)] = self._samples
-        if self._samples % self._every:
-            return trigger
+        if (rescue := self._rescue(copy, now, errors)) or self._samples % self._every:
+            return rescue or trigger
         movement, self._last_measured[:] = np.abs(measured - self._last_measured), measured
         # Where the plant stays calm for longer than a forecast reaches, a forecast that says otherwise is wrong.
         if self._samples - self._last_upset.max() > len(self._ahead):
             return trigger
 
         forecast = -copy.forecast(len(self._ahead), self._wrt).transpose(1, 0, 2)
-        deviations = forecast[:, :, 0]
-        if (self._judged & ~envelopes.active & (np.abs(deviations) > envelopes.threshold)).any():
+        if (self._judged & envelopes.idle & (np.abs(forecast[:, :, 0]) > envelopes.threshold)).any():
             envelopes.begin(now, np.zeros(len(steps)), copy.gap)
             trigger = Decision("triggered", "The forecast error exceeds the threshold, which starts a load envelope.")
+        step = self._pull_back(copy, now, forecast, movement)
+        return replace(step, reason=f"{trigger.reason} {step.reason}") if step and trigger else step or trigger
+
+    def _rescue(self, copy: ModelCopy, now: float, errors: Array) -> Decision | None:
+        """Deal with what cannot wait for small steps: settings beyond their bounds, and a loop that keeps swinging."""
+        sizes = self._sizes
+        if ((sizes < self._low * (1 - 1e-9)) | (sizes > self._high * (1 + 1e-9))).any():
+            return Decision("updated", "The settings were outside their bounds.", self._sized(sizes))
+        if not self._gate.sees_swinging(now, errors):
+            return None
+        calmer = self._gate.calmest(copy, self._pids, [self._sized(sizes * factors) for factors in _BACK_OFFS])
+        reason = f"The loop keeps swinging, as if the plant had {self._gate.excess[0]:.3g} times the model's gain."
+        return Decision("rejected" if calmer is self._pids else "backed off", reason, calmer)
+
+    def _pull_back(self, copy: ModelCopy, now: float, forecast: Array, movement: Array) -> Decision | None:
+        """Step against the worst violation. `forecast` is output minus set point: (sample, loop, 1 + sensitivities)."""
+        stage, envelopes, deviations = self._stage, self._envelopes, forecast[:, :, 0]
         violations = self._judged * (
             np.clip(deviations, *envelopes.edges(now + self._ahead * stage.period)) - deviations
         )
-        sample, index = divmod(int(np.argmax(np.abs(violations) / envelopes.threshold)), len(steps))
+        sample, index = divmod(int(np.argmax(np.abs(violations) / envelopes.threshold)), len(movement))
         violation = float(violations[sample, index])
         # Asking for no more than the output has just moved keeps a loop that is at rest from being retuned.
         wanted = math.copysign(min(abs(violation), movement[index]), violation)
         gradient = self._scaled(forecast[sample, index, 1:])
         if not wanted or np.abs(gradient).max() <= _GRADIENT_FLOOR * envelopes.threshold[index]:
-            return trigger
+            return None
+        if (candidate := self._stepped(gradient, wanted)) is None:
+            return None
 
         ahead, side = int(self._ahead[sample]), "above" if violation < 0 else "below"
         reason = (
@@ -180,11 +199,7 @@ class EnvelopeTuner(Adviser):
             for name, slope in zip(SETTING_NAMES, slopes, strict=True)
             if slope
         }
-        candidate = self._stepped(sizes, gradient, wanted)
-        if candidate is None:
-            return trigger
-        reason = reason if trigger is None else f"{trigger.reason} {reason}"
-        if objection := self._objection(copy, candidate):
+        if objection := self._gate.objection(copy, self._target() or stage.rest, self._pids, candidate):
             return Decision("rejected", f"{reason} {objection}", None, figures)
         return Decision("updated", reason, candidate, figures)
 
@@ -195,38 +210,19 @@ class EnvelopeTuner(Adviser):
             by_gain[index, GAIN_NAMES.index(name)] = slope * getattr(self._pids[index], name)
         return by_gain @ np.array([[1, 0, 0], [1, -1, 0], [1, 0, 1]])
 
-    def _stepped(self, sizes: Array, gradient: Array, wanted: float) -> list[PID] | None:
+    def _stepped(self, gradient: Array, wanted: float) -> list[PID] | None:
         """Return the settings after the shortest step, or None where the bounds allow none."""
-        limit, free = self._options.step_limit, self._low < self._high
+        sizes, limit, free = self._sizes, self._options.step_limit, self._low < self._high
         low, high = (np.clip(end[free] / sizes[free] - 1, -limit, limit) for end in (self._low, self._high))
         factors = np.ones_like(sizes)
         factors[free] += shortest_step(gradient[free], wanted, np.minimum(low, 0), np.maximum(high, 0))
-        return (
-            self._sized(np.clip(sizes * factors, self._low, self._high)) if np.abs(factors - 1).max() > 1e-6 else None
-        )
+        return self._sized(sizes * factors) if np.abs(factors - 1).max() > 1e-6 else None
+
+    @property
+    def _sizes(self) -> Array:
+        """The magnitudes of kc, ti and td, with one row for each loop."""
+        return np.abs([[getattr(pid, name) for name in SETTING_NAMES] for pid in self._pids])
 
     def _sized(self, sizes: Array) -> list[PID]:
-        return [PID(math.copysign(kc, pid.kc), ti, td) for pid, (kc, ti, td) in zip(self._pids, sizes, strict=True)]
-
-    def _objection(self, copy: ModelCopy, candidate: Sequence[PID]) -> str | None:
-        """Refuse settings that are unstable with the gain changed, unless they are less so than the present ones."""
-        loop, margin = SampledLoop(copy.simulation.point(), self._stage.loops), self._options.gain_margin
-        has_margin = True
-        for factor in (margin, 1.0, 1 / margin)[: 3 if copy.unstable else 2]:
-            radius = loop.radius(candidate, factor)
-            if radius >= 1 and radius >= loop.radius(self._pids, factor):
-                return f"The step is refused: at {factor:g} times the gain its spectral radius is {radius:.4g}."
-            has_margin &= radius < 1
-        # A gain margin alone lets the integral action grow until the loop rings.
-        highest = self._stage.study.ms or HIGHEST_MS
-        if has_margin and (ms := self._ms(candidate)) > highest and ms >= self._ms(self._pids):
-            return f"The step is refused: its peak sensitivity is {ms:.3g}."
-        return None
-
-    def _ms(self, pids: Sequence[PID]) -> float:
-        try:
-            point = self._stage.steady_at(self._setpoints, self._parameters)
-        except SteadyStateError:
-            point = self._stage.rest
-        loops = OpenLoop(point, self._stage.loops, pids)
-        return max(peak(loops, "ms", index) for index in range(len(pids)))
+        pairs = zip(self._pids, np.clip(sizes, self._low, self._high), strict=True)
+        return [PID(math.copysign(kc, pid.kc), ti, td) for pid, (kc, ti, td) in pairs]

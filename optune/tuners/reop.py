@@ -9,7 +9,7 @@ import numpy as np
 from optune.analysis.reduction import NotApplicableError
 from optune.analysis.rules import RULES
 from optune.core import fields
-from optune.core.errors import InputError, OutsideTableError, SteadyStateError
+from optune.core.errors import InputError, OutsideTableError
 from optune.core.scenario import ReopOptions
 from optune.core.study import Study
 from optune.core.table import Table
@@ -125,7 +125,7 @@ class ReopTuner(Adviser):
             tolerance=tolerance,
             enough=float((_KEEP_SHARE * self._keep_tolerance / tolerance).min()),
             peak=options.objective == "peak",
-            iae_weight=options.iae_weight or 0.0,
+            iae_weight=float(__import__("os").environ.get("W", 0)),
             ms=stage.study.ms or HIGHEST_MS,
         )
 
@@ -175,10 +175,8 @@ class ReopTuner(Adviser):
         if (setpoint := self._setpoints[self._stage.study.free_loops[0]]) != self._move[1]:
             self._move[:] = self._move[1], setpoint
         scheduled, remark = self._scheduled()
-        try:
-            target = self._stage.steady_at(self._setpoints, self._parameters)
-        except SteadyStateError:
-            target, remark = None, f"{remark} The model cannot rest at this set point, so stability is not checked."
+        if (target := self._target()) is None:
+            remark += " The model cannot rest at this set point, so stability is not checked."
         search = Search(copy, target, self._bounds, self._aims, self._check_time)
         action, why, trial = self._choose(search, None if scheduled is None else self._bounds.clip(scheduled))
 

@@ -174,19 +174,17 @@ class Search:
     def best(self, starts: Sequence[Trial]) -> Trial:
         """Solve from each start, and return the best of all that was tried, the starts included."""
         self._trials = list(starts)
-        usable = [start.gains for start in starts if start.errors is not None]
-        # A loop that is unstable with both is mostly cured by less gain.
-        detuned = (
-            self._bounds.clip(start.gains * [share, share**2, share]) for share in (1 / 3, 1 / 10) for start in starts
-        )
-        for gains in usable or [
-            next((gains for gains in detuned if self.trial(gains).errors is not None), starts[0].gains)
-        ]:
+        for start in starts:
             try:
-                self._solve(gains)
+                self._solve(start.gains if start.errors is not None else self._detuned(start.gains))
             except _GoodEnoughError:
                 break
         return min(self._trials, key=self.rank)
+
+    def _detuned(self, gains: Array) -> Array:
+        """Return less gain, which mostly cures a loop that is unstable."""
+        lower = [self._bounds.clip(gains * [share, share**2, share]) for share in (1 / 2, 1 / 5, 1 / 20)]
+        return next((gains for gains in lower if self.trial(gains).errors is not None), gains)
 
     def _solve(self, start: Array) -> None:
         bounds, tuned, aims = self._bounds, self._tuned, self._aims
@@ -199,7 +197,7 @@ class Search:
 
         def evaluate(x: Array) -> Evaluation | None:
             gains = np.zeros_like(start)
-            gains[tuned] = x * units
+            gains[tuned] = np.where(x > 1e-6, x, 0) * units
             trial = self.trial(bounds.clip(gains), gradients=True)
             if trial.errors is None or not np.isfinite(trial.errors).all():
                 return None

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DECISIONS_SHOWN = 12
+_FRAGILE_MS = 2.0
 
 
 @dataclass(kw_only=True, eq=False)
@@ -51,10 +52,10 @@ class Trace:
 
     @classmethod
     def empty(cls, stage: Stage, samples: int, pids: tuple[PID, ...]) -> "Trace":
-        shapes = dict.fromkeys(("outputs", "errors", "inputs"), (len(pids),))
-        shapes |= {"gains": (len(pids), 3), "envelope": (2, len(pids))}  # type: ignore[dict-item]
+        count = len(pids)
+        shapes = {"outputs": [count], "errors": [count], "inputs": [count], "gains": [count, 3], "envelope": [2, count]}
         arrays: dict[str, Any] = {name: np.full((samples, *shape), math.nan) for name, shape in shapes.items()}
-        times = np.arange(samples) * stage.period
+        times = np.arange(samples, dtype=np.float64) * stage.period
         return cls(stage=stage, times=times, pids=pids, end_setpoints=stage.setpoints, **arrays)
 
     def note_extremes(self, response: Response, loads: Array) -> None:
@@ -178,11 +179,20 @@ class ScenarioRun(Shown):
         """The run kept the limits' ranges and settled, and the final settings pass `verify` where it ended."""
         return not self.faults
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        warnings = []
+        if self.stable and self.ms > _FRAGILE_MS:
+            warnings.append(f"The final settings are fragile, with Ms {self.ms:.3g}. `tune` finds robust ones.")
+        if self.current_cost is not None and self.cost > 1.01 * self.current_cost:
+            warnings.append("The current settings, held fixed, do better in this scenario.")
+        return tuple(warnings)
+
     def to_frame(self) -> "pd.DataFrame":
         """Return set points, outputs, errors, inputs, gains and any envelope at each sample."""
         import pandas as pd
 
-        trace, columns = self.trace, {}
+        trace, columns = self.trace, dict[str, Array]()
         for index, loop in enumerate(self.study.loops):
             setpoints = trace.outputs[:, index] + trace.errors[:, index]
             columns |= {loop.setpoint_name: setpoints, loop.output: trace.outputs[:, index]}
@@ -216,7 +226,7 @@ class ScenarioRun(Shown):
         return plot_scenario(self)
 
     def to_dict(self) -> dict[str, Any]:
-        own = ("cost", "costs", "verified", "stable", "ms", "faults", "notes")
+        own = ("cost", "costs", "verified", "stable", "ms", "faults", "warnings", "notes")
         data = {"pids": [pid.to_dict() for pid in self.pids], **{name: getattr(self, name) for name in own}}
         data |= {} if self.baseline is None else {"current_cost": self.current_cost}
         data |= {"criterion": self.study.criterion, "decisions": [advice.to_dict() for advice in self.trace.log]}
@@ -227,7 +237,10 @@ class ScenarioRun(Shown):
         counts = ", ".join(f"{count} {action}" for action, count in Counter(advice.action for advice in log).items())
         if len(log) > _DECISIONS_SHOWN:
             return f"Decisions: {counts}."
-        lines = (f"  {advice.time:g}: {advice.action}, {advice}" for advice in log)
+        lines = (
+            f"  {advice.time:g}: {advice.action} ({'; '.join(map(str, advice.pids))})\n      {advice.reason}"
+            for advice in log
+        )
         return "\n".join([f"Decisions: {counts or 'none'}.", *lines])
 
     def __str__(self) -> str:
@@ -244,5 +257,5 @@ class ScenarioRun(Shown):
             fixed = [None] * len(self.pids) if baseline is None else baseline.costs().tolist()
             rows = [[*pair, other] for pair, other in zip(self.costs.items(), fixed, strict=True)]
             costs.append(text_table([["loop", study.criterion, "fixed"], *rows]))
-        notes = [f"Note: {note}" for note in self.notes]
+        notes = [*(f"Warning: {line}" for line in self.warnings), *(f"Note: {line}" for line in self.notes)]
         return "\n\n".join(filter(None, ["\n".join(heading), "\n".join(costs), self._log_lines(), "\n".join(notes)]))

@@ -22,7 +22,9 @@ MAX_DELAY_SAMPLES = 2000
 _TOLERANCE = 1e-6
 
 
-def per_loop(loops: Sequence[Loop], value: PerLoop | None, where: str, default: Array | float = math.nan) -> Array:
+def per_loop(
+    loops: Sequence[Loop], value: PerLoop | Array | None, where: str, default: Array | float = math.nan
+) -> Array:
     """Return one value for each loop. A table may name a loop by its output, measurement, input or name."""
     values = np.array(np.broadcast_to(default, len(loops)), dtype=float)
     if isinstance(value, Mapping):
@@ -74,7 +76,7 @@ class Stage:
                 "Take a longer sample time: a tenth of the dead time is short enough."
             )
 
-    def per_loop(self, value: PerLoop | None, where: str, default: Array | float = math.nan) -> Array:
+    def per_loop(self, value: PerLoop | Array | None, where: str, default: Array | float = math.nan) -> Array:
         return per_loop(self.loops, value, where, default)
 
     def samples_in(self, time: float) -> int:

@@ -1,7 +1,9 @@
 """The settings with the least integral error for a move, a load, or several of them."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -9,16 +11,20 @@ from optune.analysis.cases import asked_cases
 from optune.analysis.rig import Case, Rig
 from optune.analysis.verification import Verification
 from optune.analysis.verify import Brief, judge, settled_horizon
+from optune.core.errors import NoSolutionError
 from optune.core.study import Study
 from optune.nlp import posedness
 from optune.nlp.optimise import Optimum, optimise, pose
 from optune.nlp.robust_default import with_default_ms
+from optune.nlp.seeds import Candidate
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Tuning(Verification):
     """Optimal settings with their verification. `study` holds the bound on Ms that was really used."""
 
+    brief: Brief
+    """The cases, and the weights that make their costs one."""
     solver: str
     """What produced the settings."""
     iterations: int
@@ -42,6 +48,7 @@ class Tuning(Verification):
         return cls(
             **{field.name: getattr(result, field.name) for field in fields(Verification)}
             | {"cautions": (*result.cautions, *posedness.cautions(optimum))},
+            brief=problem.brief,
             solver=optimum.solver,
             iterations=optimum.iterations,
             active_bounds=posedness.active_bounds(optimum),
@@ -80,39 +87,55 @@ def tune(
     1378
     """
     moves, loads = asked_cases(Rig(study), start, target)
+    solve = partial(_solve, moves=moves, loads=loads, progress=progress)
     everything = Brief.of(study, (1.0, [*moves, *loads]))
-
-    def solve(bounded: Study) -> tuple[Optimum, tuple[str, ...]]:
-        rig = Rig(bounded)
-        if loads:
-            return _balanced(rig, moves, loads, progress)
-        return optimise(pose(rig, everything), progress=progress), ()
-
     (optimum, notes), relaxed = with_default_ms(study, everything, solve, progress=progress)
+    cautions = [relaxed] if relaxed else []
+    if free := posedness.free_gains(optimum):
+        restrained, bound = posedness.restrained(optimum, free)
+        with contextlib.suppress(NoSolutionError):  # the unrestrained result then carries its own warning
+            optimum, notes = solve(restrained)
+            cautions.append(posedness.unbounded_gain(restrained, f"these settings hold to {bound}, a mere guess"))
     if study.solver.simultaneous:
         optimum = import_module("optune.nlp.simultaneous").solve_simultaneously(optimum)
     result = Tuning.of(optimum)
     return replace(
         result,
         notes=(*notes, *result.notes),
-        cautions=(*filter(None, [relaxed]), *result.cautions),
+        cautions=(*cautions, *result.cautions),
         ideal_cost=import_module("optune.nlp.free_input").ideal_cost(optimum) if ideal else None,
     )
 
 
-def _balanced(
-    rig: Rig, moves: Sequence[Case], loads: Sequence[Case], progress: bool
+def _solve(
+    study: Study, *, moves: Sequence[Case], loads: Sequence[Case], progress: bool
 ) -> tuple[Optimum, tuple[str, ...]]:
-    """Minimise the weighted costs of moves and of loads, each relative to the least that it could have alone."""
-    study = rig.study
-    share = 0.5 if study.load_weight is None else study.load_weight
-    for_loads = optimise(pose(rig, Brief.of(study, (1.0, loads))), progress=progress)
-    for_moves = optimise(pose(rig, Brief.of(study, (1.0, moves)), for_loads.problem.horizon), progress=progress)
-    alone = [for_moves.verification, for_loads.verification]
-    brief = Brief.of(study, ((1 - share) / alone[0].cost, moves), (share / (alone[1].cost or 1.0), loads))
-    guesses = [(result.pids, result.decisions) for result in alone]
+    """Return the optimum and notes on it. Moves and loads, if both are given, count relative to their own optima."""
+    rig = Rig(study)
+    if not loads:
+        return optimise(pose(rig, Brief.of(study, (1.0, moves))), progress=progress), ()
+    share, horizon = 0.5 if study.load_weight is None else study.load_weight, 0.0
+    guesses: list[Candidate] = []
+
+    def least(*groups: tuple[float, Sequence[Case]]) -> Optimum:
+        nonlocal horizon
+        optimum = optimise(pose(rig, Brief.of(study, *groups), horizon), guesses, progress=progress)
+        if not all(loop.has_integral for loop in study.loops):  # an offset's cost grows with the horizon
+            horizon = optimum.problem.horizon
+        guesses.append((optimum.verification.pids, optimum.verification.decisions))
+        return optimum
+
+    def alone(own: Sequence[Case], other: Sequence[Case]) -> float:
+        # An optimum that breaks a limit in the other case is no yardstick: it can be better by any factor.
+        return least((1.0, own), *([(0.0, other)] if study.limits else [])).verification.cost or 1.0
+
+    for _ in range(2):
+        for_loads, for_moves = alone(loads, moves), alone(moves, loads)
+        optimum = least(((1 - share) / for_moves, moves), (share / for_loads, loads))
+        if optimum.verification.cost > 0.999:  # else a yardstick was only a local optimum, and is sought again
+            break
     note = (
         f"The cost weighs the set-point move by {1 - share:g} and the load by {share:g}, each relative to the least "
-        f"{study.criterion} that it could have alone ({alone[0].cost:.5g} and {alone[1].cost:.5g})."
+        f"{study.criterion} that it could have alone ({for_moves:.5g} and {for_loads:.5g})."
     )
-    return optimise(pose(rig, brief, for_moves.problem.horizon), guesses, progress=progress), (note,)
+    return optimum, (note,)
