@@ -26,8 +26,9 @@ _LARGEST_WAVE = 1000
 class Atlas:
     """The solved moves of one study over one horizon."""
 
-    def __init__(self, workers: Workers, journal: Journal, horizon: float | None, progress: Progress) -> None:
-        self.workers, self.horizon, self._journal, self._progress = workers, horizon, journal, progress
+    def __init__(self, workers: Workers, journal: Journal, horizon: float | None) -> None:
+        self.workers, self.horizon, self._journal = workers, horizon, journal
+        self.progress: Progress | None = None
         self.study, self.near = workers.bench.study, Neighbourhood(workers.bench.region)
         self.solved: dict[Move, Solved] = {}
         self.columns: tuple[Column, ...] = ()
@@ -46,6 +47,15 @@ class Atlas:
         """Begin again, with the optima of a similar problem to guess from."""
         self._earlier = {cell.move: cell for cell in cells if cell.verified}
         self.solved, self._logs, self.horizon = {}, {}, horizon
+
+    def assume(self, cells: Sequence[Cell]) -> None:
+        """Take a table's cells as solved. One is solved again, to find the variables that all will use."""
+        solved = [cell for cell in cells if cell.verified]
+        self.start_from(solved, self.horizon)
+        (like,) = self.solve(self.orders([solved[len(solved) // 2].move]))
+        for cell in solved if like.cell.verified else ():
+            self._keep(cell.move, Solved(cell=cell, axes=like.axes, hessian=like.hessian))
+        self._earlier = {}
 
     def add(self, moves: Iterable[Move], *, on_grid: bool = False) -> None:
         """Solve those of the moves that are new."""
@@ -71,7 +81,8 @@ class Atlas:
         for index, solved in self.workers.each(solve_move, [orders[index] for index in missing]):
             results[missing[index]] = solved
             self._journal.add(keys[missing[index]], solved)
-            self._progress.advance(orders[missing[index]].move not in self.solved)
+            if self.progress is not None:
+                self.progress.advance(orders[missing[index]].move not in self.solved)
         return [self._count(results[index]) for index in range(len(orders))]
 
     def _count(self, new: Solved) -> Solved:

@@ -19,7 +19,7 @@ class Bench:
     def __init__(self, study: Study) -> None:
         self.region, self.plant = Region.of(study), plant_of(study)
         # Around its plant, a study can go to a process or a machine that lacks the model file.
-        self.study = study
+        self.study = study if study.transfer is not None else study.replace(model=self.plant)
         self._rigs: dict[tuple[float | None, float], Rig] = {}
 
     def rig(self, horizon: float | None, ms: float | None = None) -> Rig:

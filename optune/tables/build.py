@@ -18,6 +18,7 @@ from optune.tables.bench import Bench
 from optune.tables.grid import solve_grid
 from optune.tables.journal import Journal
 from optune.tables.plain import plain_interpolation
+from optune.tables.safe import safe_table
 from optune.tables.source import model_digest, own_study
 from optune.tables.workers import workers_for
 
@@ -101,15 +102,13 @@ def _build(
     identity = [bench.study.to_dict(), fingerprint(bench.plant), old and old.digest, metadata.version("optune")]
     journal = Journal(partial, study, json.dumps(identity))
     with workers_for(bench, count, scheduler) as workers:
-        with Progress("Cells solved", len(bench.region.grid()), shown=progress) as counter:
-            atlas = Atlas(workers, journal, study.horizon, counter)
-            if old is not None:
-                atlas.start_from(old.cells, study.horizon or old.horizon)
+        atlas = Atlas(workers, journal, study.horizon)
+        if old is not None:
+            atlas.start_from(old.cells, study.horizon or old.horizon)
+        with Progress("Cells solved", len(bench.region.grid()), shown=progress) as atlas.progress:
             solve_grid(atlas, guarded=old is None)
-        table = _plain_table(study, atlas)
+        table, atlas.progress = _plain_table(study, atlas), None
         if not plain:
-            from optune.tables.safe import safe_table
-
             table = safe_table(table, atlas, old, progress)
     resumed = [f"{journal.resumed} solves were taken over from an interrupted build."] * bool(journal.resumed)
     table = replace(

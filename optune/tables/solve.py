@@ -72,6 +72,7 @@ class _Found(NamedTuple):
     optimum: Optimum
     weights: tuple[float, ...]
     iterations: int
+    searched: bool = False
 
 
 def solve_move(bench: Bench, order: Order) -> Solved:
@@ -79,9 +80,7 @@ def solve_move(bench: Bench, order: Order) -> Solved:
     start, target = order.move[:2]
     place = partial(Cell, start=start, target=target, parameters=bench.region.parameters(order.move))
     try:
-        (optimum, weights, iterations), searched = _find(bench, order)
-        if order.on_grid and bench.study.solver.simultaneous:
-            optimum = import_module("optune.nlp.simultaneous").solve_simultaneously(optimum)
+        optimum, weights, iterations, searched = find_optimum(bench, order)
     except NoSolutionError as error:
         cell = place(on_grid=order.on_grid, reason=str(error))
         return Solved(cell=cell, slow=not isinstance(error, SteadyStateError))
@@ -113,11 +112,17 @@ def _is_kick(study: Study, limit: LimitCheck) -> bool:
     return limit.name == study.lead.input and limit.share < _ACTIVE and study.lead.saturation is None
 
 
-def _find(bench: Bench, order: Order) -> tuple[_Found, bool]:
-    """Return the optimum, and whether it took the full search."""
+def find_optimum(bench: Bench, order: Order) -> _Found:
+    found = _condensed(bench, order)
+    if order.on_grid and bench.study.solver.simultaneous:
+        return found._replace(optimum=import_module("optune.nlp.simultaneous").solve_simultaneously(found.optimum))
+    return found
+
+
+def _condensed(bench: Bench, order: Order) -> _Found:
     for ms in (None, *order.relaxed) if order.search != "always" else ():
         try:
-            return _weighed(bench, bench.rig(order.horizon, ms), order.move, partial(_continued, order)), False
+            return _weighed(bench, bench.rig(order.horizon, ms), order.move, partial(_continued, order))
         except _Lost:
             pass
     if order.search == "never":
@@ -128,7 +133,8 @@ def _find(bench: Bench, order: Order) -> tuple[_Found, bool]:
         return _weighed(bench, bench.rig(order.horizon, bounded.ms), order.move, solve)
 
     brief = bench.brief(bench.rig(order.horizon), order.move)
-    return with_default_ms(bench.study.replace(horizon=order.horizon), brief, search, progress=False)[0], True
+    found = with_default_ms(bench.study.replace(horizon=order.horizon), brief, search, progress=False)[0]
+    return found._replace(searched=True)
 
 
 class _Lost(Exception):
