@@ -151,7 +151,7 @@ class ReopOptions(Checked):
     tail_time: float | None = checked(fields.non_negative, None)
     objective: str = checked(fields.choice("tail", "peak", "none"), "tail")
     """"peak" is the paper's own minimax; with "none" the schedule is used as it stands."""
-    iae_weight: float | None = checked(fields.non_negative, None)
+    iae_weight: float = checked(fields.non_negative, 0.0)
     """Adds so many times the mean absolute error of the whole forecast to the tail error."""
     time_budget: float | None = checked(fields.positive, None)
     """Seconds; a decision that takes longer is dropped."""

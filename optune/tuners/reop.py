@@ -125,7 +125,7 @@ class ReopTuner(Adviser):
             tolerance=tolerance,
             enough=float((_KEEP_SHARE * self._keep_tolerance / tolerance).min()),
             peak=options.objective == "peak",
-            iae_weight=float(__import__("os").environ.get("W", 0)),
+            iae_weight=options.iae_weight,
             ms=stage.study.ms or HIGHEST_MS,
         )
 
