@@ -15,7 +15,7 @@ from optune.model.buffered import Array, Buffered
 # "option_file_name" keeps a stray ipopt.opt in the working folder from changing the answer.
 _QUIET = {"print_level": 0, "sb": "yes", "option_file_name": ""}
 _STATUSES = {
-    "solved": {0, "Solve_Succeeded"},
+    "solved": {0, "Solve_Succeeded", 6, "Feasible_Point_Found"},
     "inaccurate": {1, "Solved_To_Acceptable_Level", 3, "Search_Direction_Becomes_Too_Small"},
     "infeasible": {2, "Infeasible_Problem_Detected"},
 }
@@ -27,6 +27,10 @@ class IpoptResult(NamedTuple):
     status: str
     """solved, inaccurate, infeasible or failed."""
     iterations: int
+
+    @property
+    def converged(self) -> bool:
+        return self.status in ("solved", "inaccurate")
 
 
 @cache
@@ -73,7 +77,7 @@ class Ipopt:
         if self.backend == "casadi":
             quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
             problem = {"x": x, "p": given[1], "f": objective, "g": constraints}
-            settings = {**quiet, "hess_lag": self._hessian, "ipopt": self._options}
+            settings: dict[str, Any] = {**quiet, "hess_lag": self._hessian, "ipopt": self._options}
             self._solver = ca.nlpsol("solver", "ipopt", problem, settings)
         else:
             outputs = [objective, ca.gradient(objective, x), constraints]
