@@ -13,6 +13,7 @@ from optune.model.buffered import Array, Complex
 PEAKS = ("ms", "mt", "noise")
 """The peaks of |S|, |T| and |C*S|."""
 
+_BESIDE, _ACROSS = np.array([[-1], [0], [1]]), np.linspace(0, 1, 8)[:, None]
 _FRAGILE_MS, _FRAGILE_GAIN_MARGIN, _FRAGILE_PHASE_MARGIN = 2.0, 1.7, 30.0
 
 
@@ -67,7 +68,7 @@ def local_peaks(open_loop: OpenLoop, kind: str, index: int, refinements: int = 2
     padded = np.concatenate([[0], curve, [0]])
     tops = np.flatnonzero((curve > padded[:-2]) & (curve >= padded[2:]) & (curve > 0.4 * curve.max()))
     tops = tops[np.argsort(-curve[tops])[:12]]
-    around = np.clip(tops + np.array([[-1], [0], [1]]), 0, len(omega) - 1)
+    around = np.clip(tops + _BESIDE, 0, len(omega) - 1)
     (low, middle, high), heights = omega[around], curve[around]
     for _ in range(refinements):
         # Near a peak, even a sharp one, the inverse square of the curve is close to a parabola.
@@ -75,10 +76,12 @@ def local_peaks(open_loop: OpenLoop, kind: str, index: int, refinements: int = 2
         rise, fall = (middle - low) * (right - centre), (high - middle) * (left - centre)
         shift = ((high - middle) * fall - (middle - low) * rise) / (2 * (rise + fall) + 1e-300)
         vertex, reach = middle + shift, (high - low) / 16
-        trial = np.clip(vertex + reach * np.array([[-1], [0], [1]]), low, high)
+        # A lopsided peak is far from the vertex, so the whole bracket is tried too, and the best point stays inside.
+        trial = np.concatenate([vertex + reach * _BESIDE, low + (high - low) * _ACROSS, middle[None]])
+        trial = np.sort(np.clip(trial, low, high), axis=0)
         found = magnitude(open_loop, kind, index, trial.ravel()).reshape(trial.shape)
-        better = found[1] >= heights[1]
-        (low, middle, high), heights = np.where(better, trial, [low, middle, high]), np.where(better, found, heights)
+        around = np.minimum(np.maximum(found.argmax(axis=0), 1), len(trial) - 2) + _BESIDE, np.arange(len(tops))
+        (low, middle, high), heights = trial[around], found[around]
     return middle, heights[1]
 
 
@@ -87,7 +90,7 @@ def peak(open_loop: OpenLoop, kind: str, index: int) -> float:
     loop = open_loop.loops[index]
     if kind == "noise" and open_loop.pids[index].kd and loop.has_ideal_derivative and not loop.pv_filter:
         return math.inf
-    return float(local_peaks(open_loop, kind, index)[1].max(initial=0))
+    return float(local_peaks(open_loop, kind, index, refinements=3)[1].max(initial=0))
 
 
 def _roots(

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, optimize
 
-from optune.analysis.point import Complex, Point
+from optune.analysis.point import Point
 from optune.analysis.sizes import dead_time
 from optune.core.errors import NoSolutionError
 from optune.core.loop import Loop
-from optune.model.buffered import Array
+from optune.model.buffered import Array, Complex
 
 _ROUNDING = 1e-11  # of the terms that a number was made from: below this it is 0
 _CANCELS = 1e-6  # a zero this near to a pole, relatively, cancels it

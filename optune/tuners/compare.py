@@ -1,0 +1,249 @@
+"""The optimum beside the classical rules and the current settings: one plant, one horizon, one measure of cost."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Protocol
+
+from optune.analysis.cases import asked_cases, first_decisions
+from optune.analysis.point import Point
+from optune.analysis.reduction import Channel, NotApplicableError
+from optune.analysis.rig import Rig
+from optune.analysis.rules import RULES, apply_rule
+from optune.analysis.verification import Verification
+from optune.analysis.verify import Brief, judge, settled_horizon
+from optune.core.display import Progress, Shown, json_ready, text_table
+from optune.core.errors import InputError, NoSolutionError, unknown_name
+from optune.core.settings import PID
+from optune.core.study import Study
+from optune.nlp.seeds import gain_bounds
+from optune.tuners.transition import Tuning, tune
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+OPTIMUM, CURRENT = "optimum", "current"
+_LONGEST = 30  # times the optimum's horizon: a rule that is slower still is shown as not settled
+
+
+class _Result(Protocol):
+    @property
+    def pids(self) -> Sequence[PID]: ...
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Comparison(Shown):
+    """Several settings, each verified in the same cases and costed over the same horizon."""
+
+    study: Study
+    results: Mapping[str, Verification]
+    """By name: "optimum", "current", each rule that applies, and any others that were given."""
+    absent: Mapping[str, str]
+    """Why there are no settings under a name."""
+    horizon: float
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    def __getitem__(self, name: str) -> Verification:
+        if name in self.absent:
+            raise NoSolutionError(f"There are no settings for {name}: {self.absent[name]}")
+        if name not in self.results:
+            raise unknown_name("entry", name, self.results)
+        return self.results[name]
+
+    @property
+    def pids(self) -> tuple[PID, ...]:
+        """The optimum's settings."""
+        return self[OPTIMUM].pids
+
+    @property
+    def pid(self) -> PID:
+        return self.pids[0]
+
+    def _figures(self, name: str) -> dict[str, Any]:
+        result = self.results[name]
+        if not result.stable:
+            return {"cost": math.inf, "ms": math.inf, "gain_margin": math.nan, "phase_margin": math.nan}
+        margins = [found for found in result.margins if found.stable]
+        return {
+            "cost": result.cost,
+            "ms": result.ms if len(margins) == len(result.margins) else math.inf,
+            "gain_margin": min(min(one.gain_margin, 1 / max(one.lower_gain_margin, 1e-300)) for one in margins),
+            "phase_margin": min(found.phase_margin for found in margins),
+        }
+
+    def _verdict(self, name: str) -> str:
+        result = self.results[name]
+        if not result.stable:
+            return "UNSTABLE"
+        broken = [str(limit) for limit in result.limits if not limit.holds and limit.kind != "settled"]
+        faults = [f"BREAKS {', '.join(broken)}"] * bool(broken) + ["NOT SETTLED"] * (not result.settled)
+        remarks = ["unstable at the start"] * any(not found.stable for found in result.margins)
+        remarks += [f"outside the bounds on {', '.join(outside)}"] if (outside := self._outside(result)) else []
+        return "; ".join([*(faults or ["verified" if result.verified else "NOT VERIFIED"]), *remarks])
+
+    def _outside(self, result: Verification) -> list[str]:
+        """Return the settings that the optimum would not have been allowed."""
+        names = []
+        for loop, pid in zip(self.study.loops, result.pids, strict=True):
+            bounds = {"kc": gain_bounds(loop, pid.kc), "ti": loop.ti if pid.ki else None, "td": loop.td}
+            for name, ends in bounds.items():
+                if ends and not ends[0] * (1 - 1e-5) <= abs(getattr(pid, name)) <= ends[1] * (1 + 1e-5):
+                    names.append(name)
+        return list(dict.fromkeys(names))
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Return a row for each name, with the settings, the cost, the worst margins and the verdict."""
+        import pandas as pd
+
+        rows = {
+            name: settings_columns(self.study, result.pids)
+            | self._figures(name)
+            | {"verified": result.verified, "verdict": self._verdict(name)}
+            for name, result in self.results.items()
+        } | {name: {"verified": False, "verdict": reason} for name, reason in self.absent.items()}
+        return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="name"))
+
+    def plot(self) -> "Figure":
+        """Plot the responses of all stable settings over one another."""
+        from optune.output.plots.compare import plot_comparison
+
+        return plot_comparison(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        entries = [
+            {"name": name, "applies": True, "pids": [pid.to_dict() for pid in result.pids], **self._figures(name)}
+            | {"verified": result.verified, "stable": result.stable, "verdict": self._verdict(name)}
+            | {"broken": [str(limit) for limit in result.limits if not limit.holds], "faults": result.faults}
+            for name, result in self.results.items()
+        ]
+        absent = [
+            {"name": name, "applies": False, "reason": reason, "verified": False}
+            for name, reason in self.absent.items()
+        ]
+        best = entries[0] if OPTIMUM in self.results else {"verified": False}
+        data = {key: best[key] for key in ("pids", "cost", "verified") if key in best}
+        data |= {"current_cost": self._figures(CURRENT)["cost"]} if CURRENT in self.results else {}
+        data |= {"criterion": self.study.criterion, "horizon": self.horizon, "entries": entries + absent}
+        return dict(json_ready(data | {"notes": self.notes, "warnings": self.warnings}))
+
+    def __str__(self) -> str:
+        blocks = []
+        if self.results:
+            first = next(iter(self.results.values()))
+            cases = [str(check.case) for check in first.cases if not check.case.uncertain]
+            scope = "the nominal model" if first.nominal_only else f"the ranges of {', '.join(self.study.uncertainty)}"
+            rows = [
+                [name, *(float(f"{value:.4g}") for value in self._figures(name).values()), self._verdict(name)]
+                for name in self.results
+            ]
+            settings = [[name, "; ".join(map(str, result.pids))] for name, result in self.results.items()]
+            blocks += [
+                f"{self.study.criterion} over a horizon of {self.horizon:g}, on {scope}: "
+                + "; ".join(cases[:4] + ["..."] * (len(cases) > 4)),
+                text_table([["", "cost", "Ms", "gain margin", "phase margin", ""], *rows]),
+                text_table(settings),
+            ]
+        blocks += [
+            "\n".join(f"{name}: {reason}" for name, reason in self.absent.items()),
+            "\n".join([*(f"Warning: {line}" for line in self.warnings), *(f"Note: {line}" for line in self.notes)]),
+        ]
+        return "\n\n".join(filter(None, blocks))
+
+
+def settings_columns(study: Study, pids: Sequence[PID]) -> dict[str, float]:
+    """Return settings as the columns of a frame."""
+    return {
+        name if len(study.loops) == 1 else f"{loop.label}.{name}": getattr(pid, name)
+        for loop, pid in zip(study.loops, pids, strict=False)
+        for name in ("kc", "ti", "td")
+    }
+
+
+def compare(
+    study: Study,
+    others: Mapping[str, PID | Sequence[PID] | _Result] | None = None,
+    *,
+    start: float | None = None,
+    target: float | None = None,
+    closed_loop_time: float | None = None,
+    progress: bool = True,
+) -> Comparison:
+    """Tune, and set the optimum beside the study's `current` settings, the classical rules and any `others`.
+
+    `others` are settings or any tuner's results, by name. `closed_loop_time` is that of SIMC and lambda.
+
+    >>> from optune import Loop, Study
+    >>> study = Study(transfer="exp(-s)/(s+1)", loops=[Loop(input="u", output="y", type="PI")])
+    >>> round(compare(study, start=0, target=1)["simc"].cost, 2)
+    2.17
+    """
+    rig = Rig(study)
+    moves, loads = asked_cases(rig, start, target)
+    today = first_decisions(rig)
+    candidates = {CURRENT: (study.current, today)} if study.current else {}
+    for name, other in (others or {}).items():
+        if name in (OPTIMUM, CURRENT, *RULES):
+            raise InputError(f"The name '{name}' is taken by one of the standard entries. Choose another.")
+        decisions = {**today, **getattr(other, "decisions", {})}
+        candidates[name] = study.adopt(other if isinstance(other, PID | Sequence) else _pids_of(other)), decisions
+    absent, point = {}, rig.prepare(moves[0], today).end
+    for rule in RULES:
+        try:
+            candidates[rule] = _by_rule(study, point, rule, closed_loop_time), today
+        except NotApplicableError as error:
+            absent[rule] = f"does not apply: {error}."
+
+    best, brief = None, Brief.of(study, (1.0, moves), (0.0, loads))
+    try:
+        best = tune(study, start=start, target=target, progress=progress)
+        brief, candidates = best.brief, {OPTIMUM: (best.pids, dict(best.decisions))} | candidates
+    except NoSolutionError as error:
+        absent = {OPTIMUM: str(error)} | absent
+
+    horizon = study.horizon or _common_horizon(rig, brief, [pids for pids, _ in candidates.values()], best)
+    results = {}
+    with Progress("Settings checked", len(candidates), shown=progress) as counter:
+        for name, (pids, decisions) in candidates.items():
+            results[name] = judge(rig, brief, pids, horizon, decisions, with_current=False)
+            counter.advance()
+    return Comparison(
+        study=study,
+        results=results,
+        absent=absent,
+        horizon=horizon,
+        notes=_notes(study, best, has_loads=bool(loads), has_rules=any(rule in results for rule in RULES)),
+        warnings=tuple(f"Of the optimum: {line}" for line in best.warnings) if best else (),
+    )
+
+
+def _pids_of(result: _Result) -> Sequence[PID]:
+    if not hasattr(result, "pids"):
+        raise InputError(f"Each of the others must be a PID, one for each loop, or a result, but one is {result!r}.")
+    return result.pids
+
+
+def _by_rule(study: Study, point: Point, rule: str, closed_loop_time: float | None) -> tuple[PID, ...]:
+    types = ["P" + "I" * loop.has_integral + "D" * loop.has_derivative for loop in study.loops]
+    pids = [
+        apply_rule(rule, Channel.at(point, loop), type, closed_loop_time=closed_loop_time).rounded()
+        for loop, type in zip(study.loops, types, strict=True)
+    ]
+    return study.adopt(pids)
+
+
+def _common_horizon(rig: Rig, brief: Brief, candidates: Sequence[Sequence[PID]], best: Tuning | None) -> float:
+    setups = [rig.prepare(case, first_decisions(rig)) for case in brief.cases]
+    least = settled_horizon(rig, setups, [], best.horizon if best else 0.0)
+    return min(settled_horizon(rig, setups, candidates, least), _LONGEST * least)
+
+
+def _notes(study: Study, best: Tuning | None, *, has_loads: bool, has_rules: bool) -> tuple[str, ...]:
+    notes = list(best.notes if best else ["The cost is that of the move; the load is checked as well."] * has_loads)
+    if best is not None and study.ms is None and best.study.ms is not None and best.study.ms < math.inf:
+        notes.append(f"The optimum alone is held to Ms <= {best.study.ms:g}. Others may buy a lower cost with more.")
+    if has_rules:
+        alone = ", each loop with the others open" * (len(study.loops) > 1)
+        notes.append(f"The rules see the plant linearised at the target{alone}. They know nothing of the limits.")
+    return tuple(notes)

@@ -1,0 +1,132 @@
+"""Goal attainment: the settings whose worst level, between good and bad, is least (Kookos and others, 1999)."""
+
+import dataclasses
+from dataclasses import replace
+from typing import Any
+
+from optune.analysis.reduction import LowOrder, NotApplicableError
+from optune.analysis.rules import from_series
+from optune.analysis.verify import judge
+from optune.core.errors import InputError, NoSolutionError
+from optune.core.goals import CLASSIC, Goals
+from optune.core.loop import Loop
+from optune.core.study import Study
+from optune.tuners.goal_result import Attainment
+from optune.tuners.goal_search import GoalSearch, has_limits, lead_channel
+from optune.tuners.goal_trade_off import trade_off
+from optune.tuners.transition import Tuning
+
+__all__ = ["attain_goals", "trade_off"]
+
+
+def attain_goals(
+    study: Study,
+    *,
+    start: float | None = None,
+    target: float | None = None,
+    gamma: float | None = None,
+    form: str | None = None,
+    progress: bool = True,
+) -> Attainment:
+    """Return the best compromise between the study's goals, within its limits. `z` above 1 raises no error.
+
+    A study without goals gets the paper's four. `gamma` and `form` override those of [goals].
+
+    >>> from optune import Study
+    >>> round(attain_goals(Study(transfer="exp(-2.8*s)/(12.9*s+1)")).z, 2)
+    0.41
+    """
+    options = (study.goals or Goals()).overridden(gamma=gamma, form=form)
+    study, goals = study.replace(goals=options), options.pursued
+    if all(goal.hard for goal in goals.values()):
+        raise InputError("Every goal is hard, so nothing is left to make best. Give at least one a bad value instead.")
+    search = GoalSearch.of(study, list(goals), start, target, progress)
+    model = _design_model(search, options)
+    classic = f"No goals are listed, so those of Kookos and others (1999) were taken, with gamma = {options.gamma:g}."
+    notes = [] if options.given else [classic]
+    if model is not None and study.lead.type == "PID" and not _second_lag(model):
+        notes.append("There is no second lag for td to cancel, so this is a PI. To tune a PID, list goals in [goals].")
+        search = GoalSearch.of(study.replace_loop(type="PI"), list(goals), start, target, progress)
+        model = None if options.form == "exact" else model
+    result = _attain(search, options) if model is None else _on_model(search, model, options)
+    return replace(result, notes=(*notes, *result.notes))
+
+
+def _second_lag(model: LowOrder) -> float:
+    return sum(model.lags[0 if model.integrating else 1 :])
+
+
+def _fields(record: Any) -> dict[str, Any]:
+    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+
+
+def _attain(search: GoalSearch, options: Goals) -> Attainment:
+    goals, least = search.absolute(options.pursued)
+    optimum = search.attain(goals, [alone.at for alone in least.values()])
+    tuning = Tuning.of(optimum)
+    levels = search.levels(optimum, goals)
+    notes = [
+        f"Alone, {name} could be {alone.value:.5g}, with {'; '.join(map(str, alone.at[0]))}."
+        for name, alone in least.items()
+    ]
+    return Attainment(
+        **_fields(tuning) | {"notes": (*notes, *tuning.notes)},
+        goals=levels,
+        actual=levels,
+        form=options.form,
+        least={name: alone.value for name, alone in least.items()},
+    )
+
+
+def _design_model(search: GoalSearch, options: Goals) -> LowOrder | None:
+    """Return the model on which the paper's method tunes a PI, or None where the study's own loop is tuned."""
+    study = search.problem.rig.study
+    loop, alone = study.lead, len(study.loops) == 1 and not study.decisions
+    if options.form == "exact":
+        is_plain = alone and not (has_limits(study) or study.uncertainty or loop.sample_time or options.given)
+        model = lead_channel(search.problem).exact(2) if is_plain and loop.type == "PID" else None
+        return model if model is not None and model.delay and (model.lags or model.integrating) else None
+    if others := options.given.keys() - CLASSIC.keys():
+        raise InputError(f"The approximate form has no formula for {', '.join(sorted(others))}. Use the exact form.")
+    if not alone or not loop.type.startswith("PI") or loop.kc or loop.ti or loop.td:
+        raise InputError(
+            "The approximate form is for one PI or PID without bounds on its settings. Use the exact form."
+        )
+    try:
+        channel = lead_channel(search.problem)
+        model = channel.half_rule(2) if loop.type == "PID" else channel.two_point()
+    except NotApplicableError as error:
+        raise InputError(f"The approximate form does not apply: {error}. Use the exact form.") from None
+    if not model.delay or not (model.lags or model.integrating):
+        raise InputError("The approximate form needs a dead time, and a lag or an integrator. Use the exact form.")
+    return model
+
+
+def _on_model(search: GoalSearch, model: LowOrder, options: Goals) -> Attainment:
+    """Tune a PI for the first lag or the integrator, cancel any second lag, and judge that on the study's own loop."""
+    problem, cancelled = search.problem, _second_lag(model)
+    study, first = problem.rig.study, replace(model, lags=() if model.integrating else model.lags[:1])
+    simple = Study(transfer=first.transfer(17), loops=[Loop(input="u", output="y", type="PI")], goals=options)
+    designer = GoalSearch.of(simple, list(options.pursued), None, None, search.progress)
+    if options.form == "approximate":
+        designer = designer.approximating(first)
+    design = _attain(designer, options)
+
+    pids = study.adopt(from_series(design.pid.kc, design.pid.ti, cancelled).rounded())
+    result = judge(problem.rig, problem.brief, pids, study.horizon)
+    try:
+        own_goals = search.absolute(options.pursued)[0]
+    except NoSolutionError:  # the study's own loop has no least, so the model's stands in
+        own_goals = {level.name: level.goal for level in design.goals}
+    notes = [f"The design is a PI for {first.transfer()}, in the {options.form} form.", *design.notes]
+    if cancelled:
+        notes.append(
+            f"td cancels the second lag, {cancelled:.5g}. That is exact only without a derivative filter and with the "
+            "set point in that term. To tune all three settings on the loop as it is, list the goals in [goals]."
+        )
+    return replace(
+        design,
+        **_fields(result) | {"notes": (*notes, *result.notes)},
+        brief=problem.brief,
+        actual=search.levels_at(problem, (pids, {}), own_goals),
+    )
