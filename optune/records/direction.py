@@ -31,9 +31,9 @@ def _departure(signal: Signal, share: float) -> float:
 def _steps_first(signal: Signal, other: Signal) -> bool:
     """Whether a signal leaves its rest by a lasting jump, before the other has stirred."""
     time = _departure(signal, 0.2)
-    after = signal.values[signal.time >= time][:5]
-    lasts = np.all(np.abs(after - signal.values[0]) > 0.1 * np.ptp(signal.values))
-    return bool(lasts) and _departure(signal, 0.02) == time < _departure(other, 0.02) < math.inf
+    before, after = signal.values[signal.time < time][-1], signal.values[signal.time >= time][:5]
+    jumps = after.size and np.all(np.abs(after - before) > max(0.1 * np.ptp(signal.values), 6 * signal.noise))
+    return bool(jumps) and _departure(signal, 0.02) == time < _departure(other, 0.02) < math.inf
 
 
 def _best(record: Record) -> tuple[Estimate, float]:
@@ -47,4 +47,4 @@ def _is_explained_better_backwards(record: Record) -> bool:
     if forward < 0.02:
         return False
     instant = sum(best.dynamics.lags) + best.dynamics.delay < record.pv.interval / 2
-    return _best(Record(op=record.pv, pv=record.op))[1] < min(0.7, (0.95 if instant else 0.5) * forward)
+    return _best(Record(op=record.pv, pv=record.op))[1] < min(0.35, (0.95 if instant else 0.5) * forward)

@@ -27,6 +27,8 @@ def tune_on_record(
     notes, warnings = list(record.notes), list(record.warnings)
     test = find_step(record, held_op=held_op, notes=notes, warnings=warnings)
     _refuse_wrong_test(test, plant_class, extend=extend)
+    if plant_class == "integrating" and record.initial_op is None:
+        test = _balanced(test, record.op.noise)
     if unsettled := test.unsettled_share > SETTLED_SHARE:
         warnings.append(
             f"The test has not settled: '{test.pv_name}' still varies by {test.unsettled_share:.1%} of its step over "
@@ -54,6 +56,14 @@ def tune_on_record(
     return replace(
         result, notes=(*notes, *result.notes), warnings=(*warnings, *result.warnings, *_cautions(result, structure))
     )
+
+
+def _balanced(test: StepTest, op_noise: float) -> StepTest:
+    """An integrator rests at the same input before and after, so a short, noisy rest can borrow from the long one."""
+    late, rest = test.u[len(test.u) // 2 :], max(1, test.rest_samples)
+    if abs(late.mean()) > 3 * op_noise / rest**0.5:
+        return test
+    return replace(test, u=test.u - late.mean() * len(late) ** 2 / (len(late) ** 2 + rest**2))
 
 
 def _cautions(result: VrftResult, structure: Structure) -> list[str]:

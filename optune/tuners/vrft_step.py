@@ -71,7 +71,8 @@ def find_step(record: Record, *, held_op: bool, notes: list[str], warnings: list
     sp_steps = sp is not None and sp.moves.size > 0 and _is_stepped(sp, pv)
     by_hand = _is_stepped(op, pv) and not (sp is not None and sp_steps and op.moves.size > 2 * sp.moves.size + 2)
     stepped = op if by_hand else sp if sp_steps else None
-    if record.rest_op != op.values[0]:
+    # A controller's output is noisy, so a later step of its set point is the surer sign.
+    if record.rest_op != op.values[0] and (by_hand or not sp_steps):
         start = float(op.time[0])
     elif stepped is not None:
         start = float(stepped.time[stepped.moves[0]])
@@ -161,7 +162,7 @@ def _resampled(op: Signal, times: Array, held: bool) -> Array:
 
 def _rest_op(record: Record, start: float) -> float:
     before = record.op.values[record.op.time < start]
-    return float(before.mean()) if before.size else record.rest_op
+    return float(before.mean()) if before.size and record.initial_op is None else record.rest_op
 
 
 def _require_a_new_level(test: StepTest) -> None:

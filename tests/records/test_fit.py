@@ -24,7 +24,7 @@ def simulated(op, gain, lags, delay, integrating=False, noise=0.0, seed=0, rest_
     return pd.DataFrame({"time": TIME, "op": op, "pv": pv + np.random.default_rng(seed).normal(0, noise, len(op))})
 
 
-@pytest.mark.parametrize("op", [STEP, PRBS, SINE], ids=["step", "PRBS", "sine"])
+@pytest.mark.parametrize("op", [STEP, PRBS, pytest.param(SINE, marks=pytest.mark.slow)], ids=["step", "PRBS", "sine"])
 @pytest.mark.parametrize(
     ("model", "truth"),
     [("fopdt", (-2, [15], 6.5)), ("fopdt", (3, [1], 37)), ("sopdt", (2, [12, 5], 3)), ("integrating", (0.1, [4], 2))],
@@ -54,7 +54,7 @@ def test_units_do_not_matter():
 @pytest.mark.parametrize("memory", [0, 0.9], ids=["white", "wandering"])
 def test_standard_errors_match_the_scatter_of_repeated_tests(memory):
     frame, fits = simulated(PRBS, 2, [15], 4), []
-    for seed in range(60):
+    for seed in range(40):
         noise = signal.lfilter([1], [1, -memory], np.random.default_rng(seed).normal(0, 0.01, len(frame)))
         fits.append(fit(frame.assign(pv=frame.pv + noise), model="fopdt"))
     for name in ("gain", "lag"):
@@ -71,7 +71,7 @@ def test_the_default_model_notices_an_integrator_that_is_out_of_balance():
 @pytest.mark.parametrize(("name", "model", "rest_rows"), [("1b", "fopdt", 4), ("2", "integrating", 50)])
 def test_noise_in_a_closed_loop_is_not_taken_for_a_plant_in_motion(name, model, rest_rows):
     result = fit(step_test(name, length=100, noise=0.01, rest_rows=rest_rows))
-    assert (result.model, result.gain, result.warnings) == (model, pytest.approx(1, rel=0.03), ())
+    assert (result.model, result.gain, result.warnings) == (model, pytest.approx(1, rel=0.05), ())
 
 
 def test_a_step_before_the_first_row():

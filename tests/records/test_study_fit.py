@@ -27,6 +27,7 @@ def tank_test(k=0.012):
     }
 
 
+@pytest.mark.slow
 def test_a_pyomo_parameter_is_found_and_written_into_the_study(tmp_path, capsys):
     read_record(tank_test()).to_frame().to_csv(tmp_path / "test.csv")
     words = ("--plant", "two_tanks", "--parameters", "k", "--study", tmp_path / "fitted.toml")

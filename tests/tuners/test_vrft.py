@@ -11,6 +11,8 @@ from optune.tuners.vrft_search import Spectrum
 
 pytestmark = pytest.mark.filterwarnings("ignore::optune.OptuneWarning")
 
+FURTHER_TARGETS = [("PID", 1.2), ("PID", 1.4), ("PID", 2), ("PI", 1.2), ("PI", 1.4), ("PI", 1.6)]
+
 
 def tuned(name, record=None, **options):
     example = EXAMPLES[int(name[0])]
@@ -85,13 +87,14 @@ def test_the_transform_and_its_derivatives(held):
     np.testing.assert_allclose(found.T, exact, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_units_levels_and_direction_do_not_matter():
     frame = pd.DataFrame(clean_test("2"))
     scaled = tuned("2", frame * [60, -1e4, 1e-3, 1e-3] + [5000, 40, 7, 7])
     np.testing.assert_allclose(settings(scaled), settings(tuned("2")) * [-1e7, 60, 60], rtol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["1c", "3"])
+@pytest.mark.parametrize("name", [pytest.param("1c", marks=pytest.mark.slow), "3"])
 def test_the_step_is_found_without_a_set_point_or_before_the_first_row(name):
     frame, expected = pd.DataFrame(clean_test(name)).drop(columns="sp"), settings(tuned(name))
     np.testing.assert_allclose(settings(tuned(name, frame)), expected, rtol=1e-4)
@@ -101,12 +104,14 @@ def test_the_step_is_found_without_a_set_point_or_before_the_first_row(name):
     np.testing.assert_allclose(settings(tuned(name, read_record(frame[REST_ROWS:], initial_op=0))), expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_later_step_is_left_out():
     frame = pd.DataFrame(clean_test("1b"))
     both = pd.concat([frame, (frame.iloc[-1] + frame * [1, -1, -1, -1] + [5.1, 0, 0, 0])])
     np.testing.assert_allclose(settings(tuned("1b", both)), settings(tuned("1b")), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_an_op_logged_in_coarse_steps_is_still_a_closed_loop():
     result = tuned("1b", pd.DataFrame(clean_test("1b")).round({"op": 2}))
     assert result.test.closed_loop
@@ -127,6 +132,7 @@ def test_an_unsettled_test_draws_a_warning_and_can_be_extended(name, length, tol
     np.testing.assert_allclose(settings(result), settings(tuned(name)), rtol=tolerance)
 
 
+@pytest.mark.slow
 def test_drift_is_subtracted_where_the_rest_is_long_enough():
     steady = tuned("1b", step_test("1b", length=160))
     frame = pd.DataFrame(step_test("1b", length=160, rest_rows=2000, load=lambda time: 0.2 * (time + 200) / 160))
@@ -136,6 +142,7 @@ def test_drift_is_subtracted_where_the_rest_is_long_enough():
         tuned("1b", frame.query("time >= -10"))
 
 
+@pytest.mark.slow
 def test_saturation_draws_a_warning():
     with pytest.warns(OptuneWarning, match="sits at a limit"):
         tuned("1c", pd.DataFrame(clean_test("1c")).assign(op=lambda frame: frame.op.clip(upper=1.3)))
@@ -181,12 +188,15 @@ def test_the_wrong_class_gives_no_settings(name, plant_class):
         tuned(name, plant_class=plant_class, ms=1.8)
 
 
+@pytest.mark.slow
 def test_an_integrator_taken_for_stable_draws_a_warning():
     with pytest.warns(OptuneWarning, match="integrating"):
         tuned("2", plant_class="stable")
 
 
-@pytest.mark.parametrize(("kind", "ms"), [("PID", 1.2), ("PID", 1.6), ("PID", 2), ("PI", 1.4), ("PI", 1.6)])
+@pytest.mark.parametrize(
+    ("kind", "ms"), [("PID", 1.6), *(pytest.param(*case, marks=pytest.mark.slow) for case in FURTHER_TARGETS)]
+)
 @pytest.mark.parametrize(
     ("name", "flags", "model"),
     [

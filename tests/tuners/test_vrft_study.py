@@ -19,9 +19,9 @@ def settings(result):
     ("name", "expected"),
     [
         ("1a", (0.4863, 7.55, 2.45)),
-        ("1b", (0.4863, 7.55, 2.45)),
+        pytest.param("1b", (0.4863, 7.55, 2.45), marks=pytest.mark.slow),
         ("2", (0.1903, 18.23, 2.178)),
-        ("3", (3.027, 13.4, 1.806)),
+        pytest.param("3", (3.027, 13.4, 1.806), marks=pytest.mark.slow),
     ],
 )
 def test_a_virtual_test_gives_what_a_record_does(name, expected):
@@ -54,18 +54,20 @@ def test_the_controller_sees_delays_and_its_own_filter():
     ("study", "name", "value"),
     [
         (Study(transfer="2*exp(-s)/((T*s+1)*(s+1))", parameters={"T": 4}), "T", 4),
-        pytest.param(load_study("two_tanks").replace_loop(delay=60).replace(moves=[(1.5, 2)]), "k", 0.0105),
+        pytest.param(
+            load_study("two_tanks").replace_loop(delay=60).replace(moves=[(1.5, 2)]),
+            "k",
+            0.0105,
+            marks=pytest.mark.slow,
+        ),
         pytest.param(load_study("bioreactor"), "inhibition", 0.4545, marks=pytest.mark.slow),
     ],
 )
 def test_derivatives_agree_with_differences(study, name, value):
-    low, high = (
-        settings(
-            vrft(study.replace(parameters={name: value * factor}), ms=1.8 + 0.8 * (name == "inhibition"), parameters=[])
-        )
-        for factor in (0.99, 1.01)
-    )
-    result = vrft(study, ms=1.8 + 0.8 * (name == "inhibition"))
+    ms = study.ms if study.ms not in (None, np.inf) else 1.6
+    varied = (study.replace(parameters={name: value * factor}) for factor in (0.99, 1.01))
+    low, high = (settings(vrft(one, ms=ms, parameters=[])) for one in varied)
+    result = vrft(study, ms=ms, parameters=[name])
     exact = np.array(list(result.derivatives[name].values()))
     np.testing.assert_allclose(exact * value / settings(result), (high - low) / 0.02 / settings(result), atol=2e-3)
 
