@@ -14,8 +14,8 @@ Move = tuple[float, ...]
 """Start, target, and then a value for each of the table's parameters."""
 
 START, TARGET, STEP, POSITION, FIRST_PARAMETER = range(5)
-"""The places in `Region.coordinates`. The step is target - start, and the position, from 0 to 1, says where the start
-lies among those of all moves with that step. In these two, the diagonal and the grid's borders are the sides of a box."""
+"""The places in `Region.coordinates`. The step is target - start. The position, from 0 to 1, places the start among
+those of all moves with that step. In these two, the diagonal and the grid's borders are the sides of a box."""
 
 _ROUNDING = 1e-9
 
@@ -77,7 +77,7 @@ class Region:
         return f"{move[0]:.6g} to {move[1]:.6g}{values}"
 
     def admit(self, start: float, target: float, parameters: Mapping[str, float] | None) -> Move:
-        """Return a move that is inside the region, or raise an error. A parameter with one grid point may be left out."""
+        """Return a move inside the region, or raise an error. A parameter with one grid point may be left out."""
         given, values = parameters or {}, [fields.finite(start, "start"), fields.finite(target, "target")]
         if not isinstance(given, Mapping):
             raise InputError(f"parameters must list values by name, as in {{'k': 1}}, but is {given!r}.")

@@ -204,8 +204,8 @@ class Table(Shown):
         bounds = sorted(cell.ms for cell in self.grid_cells if cell.ms is not None)
         pieces = [piece.ms for piece in self.interpolation.pieces if piece.ms is not None]
         relaxed = (
-            f"No settings keep Ms within the default of {DEFAULT_MS:g} in {len(bounds)} of the grid's cells and around "
-            f"them, so the bound was relaxed there, to {max(bounds + pieces, default=0):g} at most. Each lookup says so."
+            f"No settings keep Ms within the default of {DEFAULT_MS:g} in parts of the table ({len(bounds)} of the "
+            f"grid's cells), so it is relaxed there, to {max(bounds + pieces, default=0):g} at most. Lookups say where."
         )
         return (UNCHECKED,) * (self.status != "audited") + (relaxed,) * bool(bounds or pieces) + self.cautions
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 AUDIT_TOLERANCE = 5e-4
-"""An audited lookup keeps each limit to this share of its span, and each robustness bound to this share of its value."""
+"""An audited lookup keeps each limit to this share of its span, and a robustness bound to this share of its value."""
 LEAST_COSTED_STEP = 1 / 20
 """Lost cost is measured for steps of at least this share of the range of set points."""
 

@@ -148,8 +148,8 @@ def _parse(content: str, path: PathLike) -> dict[str, Any]:
         )
     if document.get("version") != VERSION:
         raise InputError(
-            f"The table file '{path}' has the format version {str(document.get('version'))[:20]}, and this optune reads "
-            f"version {VERSION}. Update optune, or build the table again."
+            f"The table file '{path}' has the format version {str(document.get('version'))[:20]}, and this optune "
+            f"reads version {VERSION}. Update optune, or build the table again."
         )
     return dict(document)
 

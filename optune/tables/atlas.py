@@ -157,12 +157,12 @@ class Atlas:
         return [(column.loop, column.name) for column in self.columns].index((self.study.free_loops[0], "kc"))
 
     def _near_unsolved(self, moves: Sequence[Move]) -> list[bool]:
-        """Say which moves have an unsolved neighbour. A search that finds nothing is slow, and is not repeated there."""
+        """Say which moves have an unsolved neighbour. A fruitless search is slow, and is not repeated there."""
         if len(self._logs) == len(self.solved):
             return [False] * len(moves)
         unsolved = np.array([move not in self._logs for move in self.solved])
         nearest = self.near.nearest(self.near.places(list(self.solved)), self.near.places(moves), self.near.count)
-        return list(unsolved[nearest].any(axis=1))
+        return [unsolved[around].any() for around in nearest]
 
     def _candidate(self, logs: Array, like: Cell) -> Candidate:
         terms = zip(self.columns, logs.tolist(), signs_of(self.columns, like), strict=True)

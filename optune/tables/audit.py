@@ -100,7 +100,7 @@ class Auditor:
     def _order(self, move: Move, kind: str) -> ProbeOrder:
         table, parameters = self._table, self._table.region.parameters(move)
         if self._interpolator is None:
-            found = table.lookup_quietly(move[0], move[1], parameters)
+            found: Any = table.lookup_quietly(move[0], move[1], parameters)
         else:
             found = self._interpolator(*move[:2], *[parameters] * bool(parameters))
         return ProbeOrder(

@@ -47,6 +47,6 @@ class Bench:
         return [[replace(case, parameters=parameters) for case in cases] for cases in groups if cases]
 
     def brief(self, rig: Rig, move: Move, weights: Sequence[float] = ()) -> Brief:
-        """Return the brief of a move. Without `weights` for its groups, it serves to check limits and not for the cost."""
+        """Return a move's brief. With two groups, its cost is the optimum's only if their `weights` are given."""
         groups = self.groups(rig, move)
         return Brief.of(rig.study, *zip(weights or [1.0] * len(groups), groups, strict=True))

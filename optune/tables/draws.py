@@ -19,7 +19,8 @@ class Draws:
         return [move for move in dict.fromkeys(moves) if self._region.loaded or move[0] != move[1]]
 
     def even(self, count: int) -> list[Move]:
-        return self._usable([tuple(self._random.uniform(self._low, self._high).tolist()) for _ in range(count)])
+        moves = self._random.uniform(self._low, self._high, (count, len(self._low)))
+        return self._usable(list(map(tuple, moves.tolist())))
 
     def awkward(self, count: int) -> list[Move]:
         """Return the region's corners, some grid points, and moves on its borders, with small steps, or both."""

@@ -8,7 +8,7 @@ The room is asked for in the settings, not in the limit, since a target next to 
 import contextlib
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ from optune.nlp import sqp
 from optune.nlp.problem import Problem
 from optune.nlp.space import Space
 from optune.tables.bench import Bench
+from optune.tables.bulges import likely_bulges
 from optune.tables.columns import logs_of, signs_of
 from optune.tables.frame import Box, Frame, Place
 from optune.tables.solve import Solved
@@ -33,7 +34,7 @@ _SLACK = 1e-5  # of a span: the simulation's own error
 _STEEPEST = 1.5
 _HOPELESS = 2.5  # times the loss allowed: so poor a first try is not worth fitting
 _WORST_OVER_MEAN = 5
-_ROUNDS = 5
+_ROUNDS = 6
 _TRIES, _TRIES_ONCE_SAFE = 16, 4
 _MOST_PROBES = 150
 
@@ -138,25 +139,36 @@ class _Fit:
         corners = self._interpolate_optima()
         if len(signs) > 1 or self._assess(corners) > _HOPELESS * order.loss:
             return None
-        self._samples += [self._sample(place) for place in frame.lattice(order.box, 1) if place not in self._stencil]
-        self._samples += [self._sample(place, thorough=True) for place in order.failures]
-        probes = self._probes()
+        lattice = dict(zip(self._stencil, self._samples, strict=True))
+        lattice |= {place: self._sample(place) for place in frame.lattice(order.box, 1) if place not in lattice}
+        self._samples = [*lattice.values(), *(self._sample(place, thorough=True) for place in order.failures)]
         for _ in range(_ROUNDS):
             safe = self._descend(corners)
             if safe is None or self._loss(safe) > order.loss:
                 return None
-            corners, excesses = safe, [self._excess(probe, safe, _ROOM_BETWEEN) for probe in probes]
-            worst = [probes[index] for index in np.argsort(excesses)[::-1][: 2 * len(corners)] if excesses[index] > 0]
-            if not worst:
+            corners, breaches = safe, self._breaches(safe, lattice)
+            if not breaches:
                 return self._piece(corners, signs.pop())
-            self._samples += worst
+            self._samples += breaches
         return None
 
-    def _probes(self) -> list[_Sample]:
-        coarse = set(self._frame.lattice(self._order.box, 1))
-        places = [place for place in self._frame.lattice(self._order.box, 2) if place not in coarse]
-        chosen = np.random.default_rng(0).permutation(len(places))[:_MOST_PROBES]
-        return [self._sample(place) for place in (*(places[index] for index in chosen), *self._order.probes)]
+    def _breaches(self, corners: Array, lattice: dict[Place, _Sample]) -> list[_Sample]:
+        """Return the worst samples with too little room: on a lattice twice as fine, and then between its points."""
+
+        def worst(samples: Iterable[_Sample]) -> list[_Sample]:
+            excesses = {sample: self._excess(sample, corners, _ROOM_BETWEEN) for sample in samples}
+            ranked = sorted(excesses, key=lambda sample: -excesses[sample])
+            return [sample for sample in ranked[: len(corners) + 1] if excesses[sample] > 0]
+
+        places = self._frame.lattice(self._order.box, 2)
+        for index in np.random.default_rng(0).permutation(len(places))[:_MOST_PROBES]:
+            if places[index] not in lattice:
+                lattice[places[index]] = self._sample(places[index])
+        if breaches := worst([*lattice.values(), *map(self._sample, self._order.probes)]):
+            return breaches
+        rows = {place: found.constraints for place in lattice if (found := self._evaluate(lattice[place], corners))}
+        excesses = {place: (own.ids, _with_room(own, _ROOM_BETWEEN) - _SLACK) for place, own in rows.items()}
+        return worst(map(self._sample, dict.fromkeys(likely_bulges(excesses, 2 * len(corners)))))
 
     def _interpolate_optima(self) -> Array:
         """Return the corners' own optima, and choose the powers of the step that best predict the other optima."""

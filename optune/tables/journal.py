@@ -40,14 +40,10 @@ class Journal:
             return None
         self.resumed += 1
         axes = [Axis(**axis | {name: tuple(axis[name]) for name in ("bounds", "given")}) for axis in data["axes"]]
-        parts = {
-            "cell": read_cell(data["cell"], self._study, f"'{self._path}'"),
-            "hessian": data["hessian"] and np.array(data["hessian"]),
-            "axes": axes,
-        }
-        return Solved(
-            **{name: tuple(item) if isinstance(item, list) else item for name, item in (data | parts).items()}
-        )
+        data |= {name: tuple(data[name]) for name in ("weights", "cautions")}
+        data["cell"] = read_cell(data["cell"], self._study, f"'{self._path}'")
+        data["hessian"], data["axes"] = data["hessian"] and np.array(data["hessian"]), tuple(axes)
+        return Solved(**data)
 
     def add(self, key: str, solved: Solved) -> None:
         if self._path is None:

@@ -55,8 +55,8 @@ def probe_move(bench: Bench, order: ProbeOrder) -> Probed:
     probe = Probe(
         move=order.move,
         kind=order.kind,
-        margin=least and float(f"{least.share:.4g}"),
-        limit=least and str(least),
+        margin=float(f"{least.share:.4g}") if least else None,
+        limit=str(least) if least else None,
         fault=next((" ".join(check.faults) for check in checks if _fails(check)), None),
     )
     tightness = min((limit.share for limit, check in limits if not _is_given(rig, check, limit)), default=math.inf)

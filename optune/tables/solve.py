@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from importlib import import_module
 from typing import NamedTuple
 
 from optune.analysis.limits import LimitCheck
@@ -20,6 +19,7 @@ from optune.nlp.optimise import Optimum, continue_from, optimise, pose
 from optune.nlp.problem import Problem
 from optune.nlp.robust_default import with_default_ms
 from optune.nlp.seeds import Candidate, Seeder
+from optune.nlp.simultaneous import solve_simultaneously
 from optune.nlp.space import Axis, Space
 from optune.tables.bench import Bench
 
@@ -115,7 +115,7 @@ def _is_kick(study: Study, limit: LimitCheck) -> bool:
 def find_optimum(bench: Bench, order: Order) -> _Found:
     found = _condensed(bench, order)
     if order.on_grid and bench.study.solver.simultaneous:
-        return found._replace(optimum=import_module("optune.nlp.simultaneous").solve_simultaneously(found.optimum))
+        return found._replace(optimum=solve_simultaneously(found.optimum))
     return found
 
 
@@ -144,7 +144,7 @@ class _Lost(Exception):
 def _continued(order: Order, problem: Problem) -> Optimum:
     for guess in order.guesses:
         space = Space(problem.rig.study, order.axes) if order.axes else _fresh_space(problem, guess)
-        optimum = continue_from(problem, guess, _Like(space, order.hessian))  # type: ignore[arg-type]
+        optimum = continue_from(problem, guess, _Like(space, order.hessian))
         if optimum is not None:
             return optimum
     raise _Lost

@@ -74,7 +74,8 @@ def _mark_cells(axes: Axes, table: "Table", parameters: dict[str, float]) -> Non
     cells = [cell for cell in table.grid_cells if cell.parameters == parameters]
     for solved, marker, colour in ((True, ".", "white"), (False, "x", LIMIT_COLOUR)):
         moves = np.reshape([cell.move[:2] for cell in cells if cell.verified == solved], (-1, 2))
-        axes.plot(*moves.T, marker, color=colour, markersize=5 if len(cells) < 200 else 1, clip_on=False)
+        size = 5 if len(cells) < 200 else 1
+        axes.plot(*moves.T, marker, color=colour, markersize=size, clip_on=False, in_layout=False)
 
 
 def plot_audit(audit: "Audit") -> Figure:
@@ -87,13 +88,13 @@ def plot_audit(audit: "Audit") -> Figure:
     margins = margins[np.argsort(-margins[:, 2])]  # the tightest are drawn on top
     scale = SymLogNorm(AUDIT_TOLERANCE, vmin=-0.1, vmax=0.1)
     dots = left.scatter(
-        *margins.T[:2], c=margins[:, 2], s=16, cmap="RdYlBu", norm=scale, edgecolors="0.5", linewidths=0.2
+        margins[:, 0], margins[:, 1], c=margins[:, 2], s=16, cmap="RdYlBu", norm=scale, edgecolors="0.5", linewidths=0.2
     )
     figure.colorbar(dots, ax=left, ticks=[-0.1, -0.01, -0.001, 0, 0.001, 0.01, 0.1], format="%g", extend="both")
     losses = np.reshape(
         [(*probe.move[:2], 100 * probe.loss) for probe in audit.probes if probe.loss is not None], (-1, 3)
     )
-    figure.colorbar(right.scatter(*losses.T[:2], c=losses[:, 2], s=26), ax=right)
+    figure.colorbar(right.scatter(losses[:, 0], losses[:, 1], c=losses[:, 2], s=26), ax=right)
     refused = [probe for probe in audit.probes if probe.refused]
     for probes, label, marker, colour in ((refused, "refused", "s", "0.6"), (audit.failures, "failed", "x", "black")):
         if probes:
