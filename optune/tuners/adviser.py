@@ -65,7 +65,7 @@ class Decision:
     action: str
     reason: str
     pids: Sequence[PID] | None = None
-    """None leaves the settings as they are."""
+    """Each with its loop's structure and input. None leaves the settings as they are."""
     figures: Mapping[str, float] = field(default_factory=dict)
 
 
@@ -128,15 +128,21 @@ class Adviser(ABC):
         """
         given = {"setpoint": setpoint, "measurement": measurement, "applied": applied, "bias_change": bias_change}
         setpoints, measured, sent, jumps = (self._read(value, name) for name, value in given.items())
-        values = self._read_parameters(parameters or {})
+        values = self._read_parameters(parameters)
         before = self._pids
         try:
-            self._follow(np.where(self._stage.free, setpoints, math.nan), measured, sent, values, np.nan_to_num(jumps))
+            self._follow(
+                np.where(self._stage.free, setpoints, math.nan),
+                measured,
+                sent,
+                values,
+                np.where(np.isnan(jumps), 0, jumps),
+            )
             decision = self._consider(measured)
         except OptuneError as error:
             decision = Decision("held", f"The settings stay as they are. {error}")
         if decision is not None and decision.pids is not None and self._copy is not None:
-            self._pids = self._stage.adopt(decision.pids)
+            self._pids = tuple(decision.pids)
             self._copy.simulation.change(pids=self._pids)
         now, self._samples = self._samples * self._stage.period, self._samples + 1
         if decision is None:
@@ -153,9 +159,12 @@ class Adviser(ABC):
             raise
         except (TypeError, ValueError):
             raise InputError(f"{name} must be a number for each loop, or None, but is {value!r}.") from None
-        return np.where(np.isfinite(values), values, math.nan)
+        values[np.isinf(values)] = math.nan
+        return values
 
-    def _read_parameters(self, parameters: Mapping[str, float]) -> dict[str, float]:
+    def _read_parameters(self, parameters: Mapping[str, float] | None) -> dict[str, float]:
+        if not parameters:
+            return {}
         known = [name for name in self._stage.rig.plant.knowns if name not in self._stage.study.driven_inputs]
         for name in parameters.keys() - set(known):
             raise unknown_name("parameter", name, known)

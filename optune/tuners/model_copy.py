@@ -117,7 +117,10 @@ class ModelCopy:
             ahead.change(pids=pids)
         times = (self._samples + np.arange(1, samples + 1)) * period
         response = ahead.advance(times[-1], max_steps=20_000 + 50 * samples)
-        errors = np.array([response.with_gradient(loop.error_name, times) for loop in self.stage.loops])
+        # Every sample begins a step, or ends the last one, so nothing needs interpolating.
+        nodes = response.nodes[:, : len(self.gap)]
+        at_edges = np.concatenate([nodes[..., 0], nodes[-1:, ..., 3]])
+        errors: Array = at_edges[response.edges.searchsorted(times - 1e-6 * period)].swapaxes(0, 1)
         errors[:, :, 0] -= self.gap[:, None]
         return errors
 

@@ -38,8 +38,8 @@ def shortest_step(gradient: Array, wanted: float, low: Array, high: Array) -> Ar
     direction = math.copysign(1, wanted) * gradient * moving
     # Along the clipped ray the effect is piecewise linear, with a corner wherever a bound is met.
     corners = np.sort(np.append(np.where(direction > 0, high, low)[moving] / direction[moving], 0))
-    effects = np.clip(corners[:, None] * direction, low, high) @ direction
-    return np.clip(np.interp(abs(wanted), effects, corners) * direction, low, high)
+    effects = (corners[:, None] * direction).clip(low, high) @ direction
+    return (np.interp(abs(wanted), effects, corners) * direction).clip(low, high)
 
 
 def _bounds(loop: Loop, pid: PID) -> Array:
@@ -213,9 +213,9 @@ class EnvelopeTuner(Adviser):
     def _stepped(self, gradient: Array, wanted: float) -> list[PID] | None:
         """Return the settings after the shortest step, or None where the bounds allow none."""
         sizes, limit, free = self._sizes, self._options.step_limit, self._low < self._high
-        low, high = (np.clip(end[free] / sizes[free] - 1, -limit, limit) for end in (self._low, self._high))
+        low, high = self._low[free] / sizes[free] - 1, self._high[free] / sizes[free] - 1
         factors = np.ones_like(sizes)
-        factors[free] += shortest_step(gradient[free], wanted, np.minimum(low, 0), np.maximum(high, 0))
+        factors[free] += shortest_step(gradient[free], wanted, low.clip(-limit, 0), high.clip(0, limit))
         return self._sized(sizes * factors) if np.abs(factors - 1).max() > 1e-6 else None
 
     @property
@@ -224,5 +224,8 @@ class EnvelopeTuner(Adviser):
         return np.abs([[getattr(pid, name) for name in SETTING_NAMES] for pid in self._pids])
 
     def _sized(self, sizes: Array) -> list[PID]:
-        pairs = zip(self._pids, np.clip(sizes, self._low, self._high), strict=True)
-        return [PID(math.copysign(kc, pid.kc), ti, td) for pid, (kc, ti, td) in pairs]
+        pairs = zip(self._pids, sizes.clip(self._low, self._high).tolist(), strict=True)
+        return [
+            PID(math.copysign(kc, pid.kc), ti, td, structure=pid.structure, input=pid.input)
+            for pid, (kc, ti, td) in pairs
+        ]

@@ -185,7 +185,7 @@ class ReopTuner(Adviser):
         bounded = f"On a bound: {', '.join(active)}." if active else ""
         tail = float(trial.largest(self._aims.tail_start).max())
         reason = " ".join(filter(None, [f"{cause}, {why}. The tail error is {tail:.3g}.", bounded, remark.strip()]))
-        pids = None if action in ("kept", "held") else as_pids(trial.gains)
+        pids = None if action in ("kept", "held") else self._stage.adopt(as_pids(trial.gains))
         return Decision(action, reason, pids, {"tail": tail, "ms": trial.ms})
 
     def _choose(self, search: Search, gains: Array | None) -> tuple[str, str, Trial]:

@@ -26,7 +26,7 @@ def per_loop(
     loops: Sequence[Loop], value: PerLoop | Array | None, where: str, default: Array | float = math.nan
 ) -> Array:
     """Return one value for each loop. A table may name a loop by its output, measurement, input or name."""
-    values = np.array(np.broadcast_to(default, len(loops)), dtype=float)
+    values = np.full(len(loops), default, dtype=float)
     if isinstance(value, Mapping):
         keys = ("input", "sensed", "output", "label")
         indices = {getattr(loop, key): index for key in keys for index, loop in enumerate(loops)}
@@ -35,7 +35,7 @@ def per_loop(
                 raise unknown_name(f"loop in {where}:", name, indices)
             values[indices[name]] = item
     elif value is not None:
-        if np.ndim(value) and np.shape(value) != values.shape:
+        if np.shape(value) not in ((), values.shape):
             raise InputError(f"{where} needs one value for each loop: {', '.join(loop.label for loop in loops)}.")
         values[:] = value
     return values
@@ -124,8 +124,8 @@ class Stage:
         return self.rig.steady.at(held, dict(parameters), near=self.rest)
 
     def simulation(self, point: Point, pids: Sequence[PID], watch: Sequence[str] = ()) -> Stepwise:
-        """Return the loops at `point`, watching their errors and measurements besides `watch`."""
-        names = [name for loop in self.loops for name in (loop.error_name, loop.sensed)]
+        """Return the loops at `point`, watching their errors first, then their measurements and `watch`."""
+        names = [*(loop.error_name for loop in self.loops), *(loop.sensed for loop in self.loops)]
         return Stepwise(
             point, self.loops, pids, self._sizes, watch=list(dict.fromkeys([*names, *watch])), tolerance=_TOLERANCE
         )
