@@ -48,7 +48,7 @@ def fit_low_order(record: Record, model: str | None) -> Fit:
     estimate = regression.refine(estimates[model].dynamics)
     residuals = regression.residuals(estimate.dynamics)
     parameters, errors, shares = _uncertainties(regression, estimate, residuals)
-    if not estimate.rms < 0.9 * np.std(record.pv.values) and not shares["gain"] < 0.2:
+    if not estimate.gain or not (estimate.rms < 0.9 * np.std(record.pv.values) or shares["gain"] < 0.2):
         raise NoSolutionError(
             f"'{record.pv.name}' shows no answer to '{record.op.name}' that stands out from its noise. "
             "Check --op and --pv, or test again with a larger step."

@@ -71,13 +71,7 @@ def find_step(record: Record, *, held_op: bool, notes: list[str], warnings: list
     sp_steps = sp is not None and sp.moves.size > 0 and _is_stepped(sp, pv)
     by_hand = _is_stepped(op, pv) and not (sp is not None and sp_steps and op.moves.size > 2 * sp.moves.size + 2)
     stepped = op if by_hand else sp if sp_steps else None
-    # A controller's output is noisy, so a later step of its set point is the surer sign.
-    if record.rest_op != op.values[0] and (by_hand or not sp_steps):
-        start = float(op.time[0])
-    elif stepped is not None:
-        start = float(stepped.time[stepped.moves[0]])
-    else:
-        start = _first_departure(op)
+    start = _start_of_step(record, stepped)
     end = float(pv.time[-1]) if stepped is None else _end_of_step(stepped, start, pv)
     count = min(round((end - start) / pv.interval), _MOST_SAMPLES)
     if count < _FEWEST_SAMPLES:
@@ -101,12 +95,7 @@ def find_step(record: Record, *, held_op: bool, notes: list[str], warnings: list
         noise=pv.noise,
         start=start,
     )
-    before = pv.values[pv.time <= start]
-    test = replace(test, y=test.y - (before.mean() if before.size else test.y[0]), rest_samples=max(0, before.size - 1))
-    _require_a_new_level(test)
-    if before.size < 5:  # the first samples after the step are still at rest, to within their noise
-        quiet = min(0.2, 3 * test.noise / abs(final_value(test.y))) * test.rise_time
-        test = replace(test, y=test.y - test.y[: 1 + int(quiet / interval)].mean() * (quiet >= interval))
+    test = _from_rest(test, pv.values[pv.time <= start])
     notes.append(
         f"The step is taken from time {start:g} to {end:g}, in {'closed' if test.closed_loop else 'open'} loop"
         + ("; later steps are left out." if end < pv.time[-1] else ".")
@@ -118,14 +107,38 @@ def find_step(record: Record, *, held_op: bool, notes: list[str], warnings: list
 
 def _is_stepped(signal: Signal, pv: Signal) -> bool:
     """Whether a signal is set by hand, now and then, and not at every sample by a controller."""
-    if signal.moves.size <= 1:
+    if signal.moves.size <= 3:
         return True
     changes = np.diff(signal.values)[signal.moves - 1]
     waits = np.diff(signal.time[signal.moves])
-    ramp = np.ptp(changes[1:-1] if len(changes) > 2 else changes) < 0.2 * np.abs(
-        changes
-    ).max() and waits.sum() < 0.1 * np.ptp(pv.time)
-    return bool(ramp or np.quantile(waits, 0.25) > 8 * pv.interval or len(changes) <= 3)
+    is_ramp = np.ptp(changes[1:-1]) < 0.2 * np.abs(changes).max() and waits.sum() < 0.1 * np.ptp(pv.time)
+    return bool(is_ramp or np.quantile(waits, 0.25) > 8 * pv.interval)
+
+
+def _start_of_step(record: Record, stepped: Signal | None) -> float:
+    op = record.op
+    later = None if stepped is None or not stepped.moves.size else float(stepped.time[stepped.moves[0]])
+    if record.initial_op is not None:
+        # Before a later step of the set point, a controller's output may differ from its rest by noise alone.
+        noise = 0 if later is None or stepped is op else op.noise
+        first = op.values[:1] if later is None else op.values[op.time < later]
+        if np.abs(first - record.initial_op).max() > 6 * noise:
+            return float(op.time[0])
+    return _first_departure(op) if later is None else later
+
+
+def _from_rest(test: StepTest, before: Array) -> StepTest:
+    """Subtract the level at which y rested, given its samples up to the step."""
+    test = replace(test, y=test.y - before.mean(), rest_samples=len(before) - 1)
+    step = abs(final_value(test.y))
+    if not step > max(2 * test.noise, 0.2 * np.quantile(np.abs(test.y), 0.98)):
+        raise InputError(
+            f"After the step at time {test.start:g}, '{test.pv_name}' reaches no new level that stands out from "
+            f"its noise and swings. VRFT needs a step from one rest to another. {_USE_FIT}"
+        )
+    # The first samples after the step are still at rest, to within their noise.
+    quiet = int(min(0.2, 3 * test.noise / step) * test.rise_time / test.interval)
+    return replace(test, y=test.y - test.y[: 1 + quiet].mean()) if len(before) <= min(quiet, 4) else test
 
 
 def _end_of_step(stepped: Signal, start: float, pv: Signal) -> float:
@@ -163,15 +176,6 @@ def _resampled(op: Signal, times: Array, held: bool) -> Array:
 def _rest_op(record: Record, start: float) -> float:
     before = record.op.values[record.op.time < start]
     return float(before.mean()) if before.size and record.initial_op is None else record.rest_op
-
-
-def _require_a_new_level(test: StepTest) -> None:
-    step = abs(final_value(test.y))
-    if not step > max(2 * test.noise, 0.2 * np.quantile(np.abs(test.y), 0.98)):
-        raise InputError(
-            f"After the step at time {test.start:g}, '{test.pv_name}' reaches no new level that stands out from "
-            f"its noise and swings. VRFT needs a step from one rest to another. {_USE_FIT}"
-        )
 
 
 def _saturation_warnings(test: StepTest) -> list[str]:

@@ -67,4 +67,8 @@ def test_parameters_that_act_alike_are_called_undetermined():
 
 def test_different_units_of_time_are_refused():
     with pytest.raises(InputError, match="--time-unit s"):
-        fit(read_record(tank_test(), time_unit="min"), model=load_study("two_tanks"), parameters=["k"])
+        fit(
+            read_record(tank_test(), time_unit="min"),
+            model=Study(transfer="k/(s+1)", parameters={"k": 1}, time_unit="s"),
+            parameters=["k"],
+        )

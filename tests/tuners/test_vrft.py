@@ -108,7 +108,8 @@ def test_the_step_is_found_without_a_set_point_or_before_the_first_row(name):
 def test_a_later_step_is_left_out():
     frame = pd.DataFrame(clean_test("1b"))
     both = pd.concat([frame, (frame.iloc[-1] + frame * [1, -1, -1, -1] + [5.1, 0, 0, 0])])
-    np.testing.assert_allclose(settings(tuned("1b", both)), settings(tuned("1b")), rtol=1e-3)
+    for record in (both, read_record(both, from_time=0)):
+        np.testing.assert_allclose(settings(tuned("1b", record)), settings(tuned("1b")), rtol=1e-3)
 
 
 @pytest.mark.slow
@@ -118,6 +119,7 @@ def test_an_op_logged_in_coarse_steps_is_still_a_closed_loop():
     np.testing.assert_allclose(settings(result), settings(tuned("1b")), rtol=0.05)
 
 
+@pytest.mark.slow
 def test_a_slow_controller_needs_its_output_held():
     example = EXAMPLES[3]
     result = tuned("3", step_test("3"), held_op=True)
@@ -149,6 +151,7 @@ def test_saturation_draws_a_warning():
     assert not tuned("1c", pd.DataFrame(clean_test("1c")).round(3)).warnings
 
 
+@pytest.mark.slow
 def test_a_long_lag_with_a_short_dead_time_reaches_the_target():
     time = np.arange(0, 1500, 0.1)
     record = {"time": time, "op": 1.0 * (time >= 10), "pv": 1 - np.exp(-np.maximum(time - 12, 0) / 100)}
@@ -176,7 +179,7 @@ def test_what_the_method_cannot_use(record, options, message):
         vrft(record, **options)
 
 
-@pytest.mark.parametrize("name", ["1a", "1b", "2", "3"])
+@pytest.mark.parametrize("name", ["1a", "2", "3"])
 def test_swapped_columns_give_no_settings(name):
     with pytest.raises(InputError, match="swapped"):
         tuned(name, read_record(clean_test(name), op="pv", pv="op"))

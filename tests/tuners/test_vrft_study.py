@@ -44,6 +44,7 @@ def test_the_bioreactor_keeps_its_bound_on_ms(capsys, tmp_path):
     assert (status, data["verified"]) == (1, False)
 
 
+@pytest.mark.slow
 def test_the_controller_sees_delays_and_its_own_filter():
     plain = vrft(Study(transfer="exp(-3*s)/((5*s+1)*(2*s+1))"))
     loop = Loop(input="u", output="y", delay=1, measurement_delay=2, pv_filter=2)
@@ -77,6 +78,7 @@ def test_a_gain_only_scales_kc_and_a_dead_time_has_no_derivative():
     assert result.derivatives == {"K": pytest.approx({"kc": -result.pid.kc / 2, "ti": 0, "td": 0}, rel=1e-5, abs=1e-8)}
 
 
+@pytest.mark.slow
 def test_several_loops_are_refused():
     with pytest.raises(InputError, match="one loop"):
         vrft(load_study("quadruple_tank"))
@@ -92,8 +94,8 @@ def test_several_loops_are_refused():
         (3, (3.98, 9.79, 1.86), (7.69, 15.6, 2.52, 3.03)),
         (3, (3.26, 10.6, 1.63), (8.84, 12.5, 3.31, 2.96)),
         (3, (3.99, 11.4, 1.89), (8.0, 15.8, 2.86, 3.05)),
-        (4, (-0.935, 3.84, 0.422), (0.729, 0.954, 0.719, 0.191)),
-        (4, (-0.952, 5.62, 0.53), (0.790, 1.36, 1.03, 0.224)),
+        pytest.param(4, (-0.935, 3.84, 0.422), (0.729, 0.954, 0.719, 0.191), marks=pytest.mark.slow),
+        pytest.param(4, (-0.952, 5.62, 0.53), (0.790, 1.36, 1.03, 0.224), marks=pytest.mark.slow),
     ],
 )
 def test_the_papers_iae_and_total_variation(example, pid, table):
