@@ -119,7 +119,7 @@ class Form(Checked):
             kc, ti, td = to_series(kc, ti, td, filter_time)
         own = [
             100 / (gain * kc) if self.gain == "band" else gain * kc,
-            (ti * time) ** (1 - 2 * self.repeats),
+            1 / (ti * time) if self.repeats else ti * time,
             td * time,
         ]
         values = dict(zip(self.keys, own, strict=True))
@@ -131,20 +131,23 @@ class Form(Checked):
             values["p_weight"] = structure.p_weight * pid.kc / kc
         return values
 
-    def pid_of(self, values: Mapping[str, float], structure: Structure, *, direct: bool) -> PID:
-        """Return the settings that values in this form stand for. Filter and weight default to the structure's."""
+    def gains_of(self, values: Mapping[str, float], *, direct: bool) -> PID:
+        """Return values in this form in the model's units. Those of the series form are still a series controller's."""
         gain, time = self.scales()
         first, second, third = (values.get(key) for key in self.keys)
         if direct and min(values.values()) >= 0:
             gain = -gain
         if self.algorithm == "parallel":
-            pid = PID(kp=(first or 0) / gain, ki=(second or 0) * time / gain, kd=(third or 0) / time / gain)
-        elif first is None:
+            return PID(kp=(first or 0) / gain, ki=(second or 0) * time / gain, kd=(third or 0) / time / gain)
+        if first is None:
             raise InputError(f"Settings in the {self.algorithm} form need {self.keys[0]}.")
-        else:
-            kc = 100 / fields.positive(first, "band") if self.gain == "band" else first
-            reset = math.inf if second is None or (self.repeats and not second) else second ** (1 - 2 * self.repeats)
-            pid = PID(kc / gain, reset / time, (third or 0) / time)
+        kc = 100 / fields.positive(first, "band") if self.gain == "band" else first
+        reset = math.inf if not second else 1 / second if self.repeats else second
+        return PID(kc / gain, reset / time, (third or 0) / time)
+
+    def pid_of(self, values: Mapping[str, float], structure: Structure, *, direct: bool) -> PID:
+        """Return the settings that values in this form stand for. Filter and weight default to the structure's."""
+        pid, time = self.gains_of(values, direct=direct), self.scales()[1]
         if not pid.kd or not pid.kp:
             return pid.placed(structure.replace(p_weight=values.get("p_weight", structure.p_weight)), None)
 

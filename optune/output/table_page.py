@@ -1,0 +1,170 @@
+"""The report of a table."""
+
+import statistics
+from collections.abc import Sequence
+
+from optune.analysis.cases import first_decisions
+from optune.analysis.verification import Verification
+from optune.core.errors import OptuneError, OutsideTableError
+from optune.core.form_columns import FormColumns
+from optune.core.notation import Form
+from optune.core.region import Move
+from optune.core.study import Study
+from optune.core.table import Table
+from optune.core.table_audit import AUDIT_TOLERANCE, Audit
+from optune.output import page
+from optune.output.assumed import AT_REST, SETTINGS_FIRST, table_facts
+from optune.output.markup import Html, bullets, facts, grid, join, number, picture, section, tag, tiles
+from optune.output.picker import picker
+from optune.output.statements import alarm_of
+from optune.output.tuning_page import limits_table, margins_table, response_pictures
+from optune.tables.served import Served, served
+from optune.tables.source import bench_of
+
+_MOST_ROWS, _MOST_COMPARED = 150, 50
+
+
+def table_page(table: Table, form: Form | str | None, study: Study | None) -> tuple[str, tuple[str, ...]]:
+    """Return the page, and what had to be left out of it."""
+    columns, moves = FormColumns.of_table(table, form), _shown_moves(table)
+    omissions: tuple[str, ...] = ()
+    try:
+        simulated = _simulated(table, study, moves)
+    except OptuneError as error:
+        omissions = (f"The responses, the margins and the comparison with the current settings are left out. {error}",)
+        simulated = [section("Responses and margins", bullets(omissions, "warnings"))]
+    fields, script = picker(table, columns, next(iter(moves), table.cells[0].move))
+    laws = (
+        page.controller(table.study, index, sample, columns.assumptions(index))
+        for index, sample in enumerate(columns.samples)
+    )
+    body = [
+        _verdict(table),
+        bullets(table.warnings[len(alarm_of(table)) :], "warnings"),
+        section("Settings for a move", fields, *laws),
+        section("Audit", _audit(table.audit)),
+        *simulated,
+        section("Settings over the table", _map(table), _cells(table, columns)),
+        section("What was assumed", _assumptions(table)),
+    ]
+    ranges = zip(table.region.names, table.region.ranges, strict=True)
+    covered = ", ".join(f"{name} {low:g} to {high:g}" for name, (low, high) in ranges)
+    return page.page("Table report", table.study, f"{table.study.lead.output}: {covered}", body, script), omissions
+
+
+def _verdict(table: Table) -> Html:
+    if table.audit is None or table.status != "audited":
+        return page.verdict(False, "UNCHECKED", alarm_of(table)[0].removeprefix("UNCHECKED. "))
+    tried = sum(not probe.refused for probe in table.audit.probes)
+    meaning = f"In {tried} simulated moves, none broke a limit by more than {100 * AUDIT_TOLERANCE:g} % of its span."
+    return page.verdict(True, f"Audited, {page.scope(table.study)}", meaning)
+
+
+def _audit(audit: Audit | None) -> Html:
+    if audit is None:
+        return tag("p", "This table has no audit, and so no audit map. Build it again without --plain.")
+
+    def percent(share: float | None) -> str:
+        return "–" if share is None else f"{round(100 * share, 2) + 0.0:.2f} %"
+
+    figures = [
+        ("Moves that fail", str(len(audit.failures)), f"of {len(audit.probes)}, with seed {audit.seed}"),
+        ("Least margin", percent(audit.least_margin), "of a limit's span"),
+        ("Cost above optimum", percent(audit.median_loss), f"median; {percent(audit.p95_loss)} at the 95th percentile"),
+        ("Refused", percent(audit.refused_share), "of the random moves"),
+    ]
+    faults = [f"{', '.join(map(number, probe.move))}: {probe.fault}" for probe in audit.failures[:5]]
+    caption = "The audit map. Each point is a move that was looked up and simulated."
+    return join([tiles(figures), bullets(faults, "warnings"), picture(audit.plot(), caption)])
+
+
+def _shown_moves(table: Table) -> dict[Move, str]:
+    """Return the moves whose responses are drawn, each with the reason."""
+    usable = [cell.move for cell in table.grid_cells if cell.pids_to_use]
+    usable.sort(key=lambda move: move[1] - move[0])
+    shown = {move: "A move of the grid" for move in usable[:1]}
+    if usable and usable[-1][1] > usable[-1][0]:
+        shown = {usable[-1]: "The grid's largest rise"}
+    if usable and usable[0][1] < usable[0][0]:
+        shown[usable[0]] = "The grid's largest fall"
+    probes = [probe for probe in table.audit.probes if probe.margin is not None] if table.audit else []
+    if probes:
+        shown.setdefault(min(probes, key=lambda probe: probe.margin or 0.0).move, "The audit's tightest move")
+    return shown
+
+
+def _simulated(table: Table, study: Study | None, moves: dict[Move, str]) -> list[Html]:
+    bench, parts = bench_of(table, study), list[str]()
+    for one in served(table, bench, moves):
+        current = _current(one)
+        labelled = {"the table": one.own} | ({"current": current} if current else {})
+        heading = tag("h3", f"{moves[one.move]}: {table.region.describe(one.move)}")
+        settings = tag("p", f"In the model's units: {'; '.join(map(str, one.own.pids))}.")
+        tables = limits_table(one.own, current, AUDIT_TOLERANCE), margins_table(labelled)
+        parts.append(tag("div", heading, settings, *response_pictures(labelled), *tables, class_="together"))
+    cells = [cell.move for cell in table.grid_cells]
+    compared = served(table, bench, cells[:: -(-len(cells) // _MOST_COMPARED)])
+    return [section("Against the current settings", _comparison(table, compared)), section("Responses and margins", *parts)]
+
+
+def _current(one: Served) -> Verification | None:
+    pids = one.table.study.current
+    return None if pids is None else one.check(pids, first_decisions(one.rig))
+
+
+def _comparison(table: Table, moves: Sequence[Served]) -> Html:
+    pairs = [(one.own, current) for one in moves if (current := _current(one))]
+    if not pairs:
+        return tag("p", "The study gives no current settings." if moves else "The table serves no move of its grid.")
+    sides = list(zip(*pairs, strict=True))
+
+    def breaking(results: Sequence[Verification]) -> int:
+        return sum(not own.stable or any(limit.share < -AUDIT_TOLERANCE for limit in own.limits) for own in results)
+
+    rows = [
+        [f"Total {table.study.criterion}", *(number(sum(own.cost for own in side), 5) for side in sides)],
+        ["Moves that break a limit or are unstable", *(f"{breaking(side)} of {len(side)}" for side in sides)],
+        ["Highest Ms", *(number(max(own.ms for own in side), 3) for side in sides)],
+    ]
+    ratio = statistics.median(own.cost / current.cost for own, current in pairs)
+    summary = (
+        f"Over {len(pairs)} moves of the grid, the table's cost is {100 * ratio:.3g} % of today's in the median. "
+        f"The current settings are {'; '.join(map(str, pairs[0][1].pids))}, in the model's units."
+    )
+    return tag("div", tag("p", summary), grid(["", "The table", "Current"], rows), class_="together")
+
+
+def _map(table: Table) -> Html:
+    return picture(table.plot(), "The settings that the lookup gives. They are in the model's units and the standard form.")
+
+
+def _cells(table: Table, columns: FormColumns) -> Html:
+    rows, refusals = [], list[str]()
+    for cell in table.grid_cells[:_MOST_ROWS]:
+        try:
+            found = table.lookup_quietly(cell.start, cell.target, cell.parameters)
+            settings = [f"{value:.12g}" for value in columns.printed(found.pids, found.decisions)]
+        except OutsideTableError as error:
+            settings = ["refused", *[""] * (len(columns.columns) - 1)]
+            refusals.append(f"{table.region.describe(cell.move)}: {cell.reason}" if cell.reason else str(error))
+        rows.append([*(f"{value:.12g}" for value in cell.move), *settings, "–" if cell.cost is None else number(cell.cost, 5)])
+    headings = [*table.region.names, *map(str, columns.columns), f"optimal {table.study.criterion}"]
+    more = len(table.grid_cells) - _MOST_ROWS
+    remark = "The lookup at the grid's points. Do not draw straight lines between these rows: that is not what is audited."
+    remark += f" {more} more rows are in the CSV export." * (more > 0)
+    return join([bullets(alarm_of(table), "warnings"), tag("p", remark), grid(headings, rows, text_columns=0), bullets(refusals[:10])])
+
+
+def _assumptions(table: Table) -> Html:
+    own = [
+        ("Cost", f"{table.study.criterion} of set point minus output, over a horizon of {table.horizon:g}"),
+        ("Model's fingerprint", table.fingerprint),
+        ("Table's digest", f"{table.digest}; exported files carry the same"),
+    ]
+    meaning = (
+        "Audited means that random moves, moves on the edges and a search for the worst move were simulated with the "
+        "lookup's digits, and that all kept their limits. It is a sample of the moves, not all of them. Measurement "
+        "noise and errors in the model are not covered, beyond what is listed."
+    )
+    statements = [AT_REST, SETTINGS_FIRST, *table.notes, *[meaning] * (table.status == "audited")]
+    return join([facts([*table_facts(table.study), *own]), bullets(statements)])
