@@ -79,9 +79,6 @@ class Adviser(ABC):
     told_of_parameters: ClassVar[bool]
     """Whether a scenario's changes of parameters count as measured."""
 
-    notes: tuple[str, ...] = ()
-    """What the tuner has assumed or chosen."""
-
     def __init__(self, stage: Stage, *, smoothing: float | None, time_budget: float | None) -> None:
         self._stage, self._pids = stage, stage.study.current or ()
         usual = _NOISE_FILTER_SAMPLES * stage.period * bool(stage.noise.any())
@@ -101,6 +98,11 @@ class Adviser(ABC):
     @property
     def pid(self) -> PID:
         return self._pids[0]
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the tuner has assumed or chosen."""
+        return ()
 
     @property
     def samples(self) -> int:

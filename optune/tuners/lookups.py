@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from optune.core.errors import InputError, OutsideTableError
 from optune.core.settings import PID
-from optune.core.table import UNCHECKED, Table
+from optune.core.table import Table
 from optune.model.buffered import Array
 from optune.tuners.adviser import Advice
 from optune.tuners.stage import Stage
@@ -28,7 +28,8 @@ class Lookups:
                 raise InputError(f"The table ranges over {name}, which this study's model does not have.")
         elif not callable(source):
             raise InputError(f"Give a tuner, a table, settings or a function, and not a {type(source).__name__}.")
-        self.notes = (UNCHECKED,) if isinstance(source, Table) and source.status != "audited" else ()
+        self.warnings: tuple[str, ...] = ()
+        """Those of the lookups so far."""
 
     def __call__(self, start: float, target: float, parameters: Mapping[str, float]) -> tuple[PID, ...]:
         """Return settings; `parameters` are those that differ from the study's."""
@@ -36,7 +37,9 @@ class Lookups:
         known = {name: stage.rest[name] for name in stage.rig.plant.knowns if name not in stage.study.driven_inputs}
         values = known | dict(parameters)
         if isinstance(source, Table):
-            return stage.adopt(source.lookup_quietly(start, target, {n: values[n] for n in source.study.axes}).pids)
+            found = source.lookup_quietly(start, target, {name: values[name] for name in source.study.axes})
+            self.warnings = tuple(dict.fromkeys([*self.warnings, *found.warnings]))
+            return stage.adopt(found.pids)
         return stage.adopt(source(start, target, values))
 
     def first(self) -> tuple[PID, ...]:
@@ -54,10 +57,14 @@ class Scheduler:
 
     def __init__(self, stage: Stage, source: Table | Schedule) -> None:
         self._stage, self._look_up = stage, Lookups(stage, source)
-        self.pids, self.notes = stage.study.current or self._look_up.first(), self._look_up.notes
+        self.pids = stage.study.current or self._look_up.first()
         self._start = self._target = float(stage.setpoints[stage.study.free_loops[0]])
         self._samples = 0
         self._conditions: object = None
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self._look_up.warnings
 
     def update(self, setpoints: Array, *_: Array, parameters: Mapping[str, float], bias_change: Array) -> Advice:
         now, self._samples, before = self._samples * self._stage.period, self._samples + 1, self.pids

@@ -84,15 +84,19 @@ class ReopTuner(Adviser):
         """Each loop's polynomials at the first set points. For other set points a fit is made anew."""
         try:
             self.schedules = () if self._table else self._schedules()
-            self.notes = self._table.notes if self._table else tuple(map(str, self.schedules))
+            self._notes = tuple(map(str, self.schedules))
         except NotApplicableError as error:
             if not self._pids or options.rule:
                 raise InputError(f"{error} Give [reop] a schedule, or leave out its rule and give `current`.") from None
-            self.notes = (f"{error} The search starts from the present gains alone.",)
+            self._notes = (f"{error} The search starts from the present gains alone.",)
         given = self._pids or (self._table.first() if self._table else ())
         first = gains_of(given) if given else self._gains_by(self.schedules)[0]
         self._bounds = GainBounds(stage.loops, np.where(first.sum(axis=1) < 0, -1.0, 1.0), options.gains)
         self._pids = self._pids or stage.adopt(as_pids(self._bounds.clip(first)))
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self._table.warnings if self._table else self._notes
 
     def _read_aims(self) -> None:
         stage, options = self._stage, self._options
