@@ -24,10 +24,11 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-UNCHECKED = (
-    "This table has not passed an audit, so its lookups are unchecked: settings between its cells may break a limit. "
+_NOT_AUDITED = (
+    "This table has had no audit, so its lookups are unchecked: settings between its cells may break a limit. "
     "Build it without --plain, or use --exact."
 )
+_FAILED_AUDIT = "This table FAILED its last audit, so its lookups are unchecked and may break a limit. Use --exact."
 _ROWS_SHOWN = 100
 
 
@@ -42,7 +43,7 @@ class Lookup(Shown):
     decisions: Mapping[str, float]
     """The values of the model parameters that are tuned with the settings."""
     status: str
-    """"audited" where the table passed an audit on random moves, else "unchecked". This move was not simulated."""
+    """Either "audited", where the table passed an audit, or "unchecked". This move itself was not simulated."""
     warnings: tuple[str, ...] = ()
     time_unit: str | None = None
 
@@ -89,13 +90,12 @@ class Table(Shown):
 
     @cached_property
     def status(self) -> str:
-        """ "audited" once the table has passed an audit, else "unchecked"."""
-        return "audited" if self.audit is not None and self.audit.passed else "unchecked"
+        """Whether the lookups are "audited" or "unchecked"."""
+        return "unchecked" if self._doubts else "audited"
 
-    @property
-    def is_plain(self) -> bool:
-        """Whether lookups interpolate the grid's optima as they are."""
-        return all(cell.on_grid for cell in self.cells)
+    @cached_property
+    def _doubts(self) -> tuple[str, ...]:
+        return (_NOT_AUDITED,) if self.audit is None else (_FAILED_AUDIT,) * (not self.audit.passed)
 
     @property
     def grid_cells(self) -> tuple[Cell, ...]:
@@ -104,8 +104,8 @@ class Table(Shown):
 
     @property
     def total_cost(self) -> float:
-        """The sum over the solved cells of the grid."""
-        return sum(cell.cost or 0.0 for cell in self.grid_cells)
+        """The sum over the verified cells of the grid."""
+        return sum(cell.cost or 0.0 for cell in self.grid_cells if cell.verified)
 
     @cached_property
     def digest(self) -> str:
@@ -120,8 +120,8 @@ class Table(Shown):
         unsolved cell, or for start = target in a table without a load.
         """
         found = self.lookup_quietly(start, target, parameters)
-        if found.status != "audited":
-            warnings.warn(UNCHECKED, OptuneWarning, stacklevel=2)
+        for doubt in self._doubts:
+            warnings.warn(doubt, OptuneWarning, stacklevel=2)
         return found
 
     def lookup_quietly(self, start: float, target: float, parameters: Mapping[str, float] | None = None) -> Lookup:
@@ -133,7 +133,6 @@ class Table(Shown):
         if values is None:
             raise OutsideTableError(f"The table has no settings for {self.region.describe(move)}. {piece.refusal}")
         pids, decisions = settings_of(self.study, self.interpolation.columns, values)
-        cautions = () if self.status == "audited" else (UNCHECKED,)
         relaxed = () if piece.ms is None else (f"Ms is held to {piece.ms:g} here, not to the default {DEFAULT_MS:g}.",)
         return Lookup(
             start=move[0],
@@ -142,7 +141,7 @@ class Table(Shown):
             pids=pids,
             decisions=decisions,
             status=self.status,
-            warnings=(*cautions, *relaxed, *self.cautions),
+            warnings=(*self._doubts, *relaxed, *self.cautions),
             time_unit=self.study.time_unit,
         )
 
@@ -207,7 +206,7 @@ class Table(Shown):
             f"No settings keep Ms within the default of {DEFAULT_MS:g} in parts of the table ({len(bounds)} of the "
             f"grid's cells), so it is relaxed there, to {max(bounds + pieces, default=0):g} at most. Lookups say where."
         )
-        return (UNCHECKED,) * (self.status != "audited") + (relaxed,) * bool(bounds or pieces) + self.cautions
+        return self._doubts + (relaxed,) * bool(bounds or pieces) + self.cautions
 
     def _rows(self) -> str:
         cells, study = self.grid_cells, self.study
@@ -227,8 +226,8 @@ class Table(Shown):
         summary = [
             f"{len(cells) - len(unsolved)} of {len(cells)} cells verified, {scope}. "
             f"Total {study.criterion} {self.total_cost:.5g}, horizon {self.horizon:g}. Solved by {self.solver}.",
-            *(f"No solution for {self.region.describe(cell.move)}: {cell.reason}" for cell in unsolved[:5]),
-            *["The other unsolved cells have their reasons in the table."] * (len(unsolved) > 5),
+            *(f"Not verified, {self.region.describe(cell.move)}: {cell.reason}" for cell in unsolved[:5]),
+            *["The other such cells have their reasons in the table."] * (len(unsolved) > 5),
         ]
         if added := len(self.cells) - len(cells):
             summary.append(

@@ -33,20 +33,21 @@ class Cell(Checked):
     pids_to_use: tuple[PID, ...] = checked(_settings, ())
     """What a lookup of this move gives, which may be backed off from the optimum; empty where it refuses."""
     reason: str | None = checked(fields.text, None)
-    """Why there is no optimum."""
+    """Why there is no verified optimum."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if bool(self.pids) == (self.reason is not None) or bool(self.pids) != (self.cost is not None):
-            raise InputError("a cell needs either settings and their cost, or the reason why it has none.")
+        if self.reason is None and (not self.pids or self.cost is None):
+            raise InputError("a cell needs either settings and their cost, or the reason why it is not verified.")
 
     @property
     def verified(self) -> bool:
-        return bool(self.pids)
+        return self.reason is None
 
     @property
     def status(self) -> str:
-        return "verified" if self.pids else "unsolved"
+        """Settings are "unverified" only where [solver] fixes the mesh; no lookup uses them."""
+        return "verified" if self.verified else "unverified" if self.pids else "unsolved"
 
     @property
     def move(self) -> tuple[float, ...]:

@@ -1,12 +1,13 @@
 """Build a table, afresh or from an older one."""
 
 import json
+import math
 from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
 
 from optune.core.display import Progress
-from optune.core.errors import InputError, OutsideTableError
+from optune.core.errors import InputError, NoSolutionError, OutsideTableError
 from optune.core.files import PathLike, check_writable
 from optune.core.region import Region
 from optune.core.study import Study
@@ -60,7 +61,7 @@ def retune_table(
 ) -> Table:
     """Build the table of a study whose model has drifted, starting from the optima of an older table.
 
-    The study is by default the table's own, and the result is plain if the old table is.
+    The study is by default the table's own, and the result is plain if the old table was never audited.
     """
     study = own_study(table) if study is None else study
     if _terms(study) != _terms(table.study):
@@ -68,7 +69,7 @@ def retune_table(
             "The old table has other loops, controller types, tuned parameters or parameter axes than this study, "
             "so it is no guide. Build the table afresh."
         )
-    return _build(study, table, table.is_plain if plain is None else plain, workers, scheduler, output, progress)
+    return _build(study, table, table.audit is None if plain is None else plain, workers, scheduler, output, progress)
 
 
 def _terms(study: Study) -> object:
@@ -77,9 +78,7 @@ def _terms(study: Study) -> object:
 
 
 def _check_size(region: Region) -> None:
-    count = 1
-    for points in region.points:
-        count *= len(points)
+    count = math.prod(map(len, region.points))
     if count > MAX_CELLS or len(region.names[2:]) > MAX_PARAMETERS:
         raise InputError(
             f"The [grid] has {count} cells and {len(region.names[2:])} parameters, and the limits are {MAX_CELLS} and "
@@ -107,6 +106,12 @@ def _build(
             atlas.start_from(old.cells, study.horizon or old.horizon)
         with Progress("Cells solved", len(bench.region.grid()), shown=progress) as atlas.progress:
             solve_grid(atlas, guarded=old is None)
+        if not any(solved.cell.verified for solved in atlas.solved.values()):
+            journal.remove()
+            move, solved = min(atlas.solved.items())
+            raise NoSolutionError(
+                f"No cell of the grid has verified settings. For {bench.region.describe(move)}: {solved.cell.reason}"
+            )
         table, atlas.progress = _plain_table(study, atlas), None
         if not plain:
             table = safe_table(table, atlas, old, progress)

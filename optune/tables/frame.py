@@ -28,7 +28,10 @@ class Frame:
     @cached_property
     def whole(self) -> Box:
         has_position = all(low < high for low, high in self.region.ranges[:2])
-        return self.region.steps, (0.0, float(has_position)), *self.region.ranges[2:]
+        lowest, highest = self.region.steps
+        if self.region.loaded and lowest < 0 == highest:  # start = target has pieces of its own, beside the falls
+            highest = _NO_STEP * self.region.span
+        return (lowest, highest), (0.0, float(has_position)), *self.region.ranges[2:]
 
     @cached_property
     def axes(self) -> tuple[int, ...]:
@@ -109,7 +112,7 @@ class Frame:
     def first_cut(self, box: Box) -> tuple[int, float] | None:
         """Return an axis and a threshold where a box has to be cut whatever its settings, or None."""
         (low, high), (starts, targets), smallest = box[0], self.region.ranges[:2], self.smallest_step
-        if low < 0 < high or (low < 0 == high and self.region.loaded and box[0] == self.whole[0]):
+        if low < 0 < high:
             return 0, 0.0
         bends = [bend for bend in (targets[0] - starts[0], targets[1] - starts[1]) if abs(bend) > smallest]
         room = 1e-6 * self.region.span

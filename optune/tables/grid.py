@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from optune.analysis.cases import round_up
-from optune.core.errors import NoSolutionError
 from optune.core.region import Move
 from optune.tables.atlas import Atlas
 from optune.tables.solve import Order
@@ -17,8 +16,7 @@ _SPOT_CHECK_ROUNDS = 6
 
 def solve_grid(atlas: Atlas, *, guarded: bool = True) -> None:
     """Fill an atlas with the grid's cells. Where the study gives no horizon, find one that suits them all."""
-    region = atlas.workers.bench.region
-    grid = region.grid()
+    grid = atlas.workers.bench.region.grid()
     if atlas.horizon is None:
         waiting = atlas.near.spread(grid)
         while waiting and not _lengthen(atlas, waiting[:4]):
@@ -31,9 +29,6 @@ def solve_grid(atlas: Atlas, *, guarded: bool = True) -> None:
             break
         atlas.add(grid, on_grid=True)
     solved = [move for move in grid if atlas.solved[move].cell.verified]
-    if not solved:
-        reason = atlas.solved[grid[0]].cell.reason
-        raise NoSolutionError(f"No cell of the grid has a solution. For {region.describe(grid[0])}: {reason}")
     if guarded and len(solved) > 2:
         _guard(atlas, solved)
 
@@ -57,7 +52,7 @@ def _guard(atlas: Atlas, moves: Sequence[Move]) -> None:
     atlas.spread_gains(atlas.run([replace(order, search="never") for order in atlas.orders(doubtful, on_grid=True)]))
     searched = {move for move in moves if atlas.solved[move].searched}
     for _ in range(_SPOT_CHECK_ROUNDS):
-        chosen = [move for move in atlas.doubts(moves) if move not in searched][: int(math.log10(len(moves))) + 1]
+        chosen = [move for move in atlas.doubts(moves) if move not in searched][: max(int(math.log10(len(moves))), 1)]
         searched.update(chosen)
         improved = atlas.run([Order(move=move, horizon=atlas.horizon, search="always") for move in chosen])
         if not improved:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 from optune.core.region import Move, Region
 from optune.model.buffered import Array
@@ -46,8 +47,6 @@ class Neighbourhood:
 
     def nearest(self, known: Array, places: Array, count: int) -> NDArray[np.intp]:
         """Return, for each place, the indices of the known ones that are nearest, in order."""
-        from scipy.spatial import KDTree
-
         return np.reshape(KDTree(known).query(places, min(count, len(known)))[1], (len(places), -1))
 
 

@@ -93,7 +93,7 @@ class _Sheet:
         box = tuple((ends[0], ends[1]) for ends in points if len(ends) == 2)
         signs = {signs_of(self._columns, cell) for cell in cells if cell.verified}
         unsolved = [
-            f"It is next to the cell {self._region.describe(cell.move)}, which has no solution. {cell.reason}"
+            f"It is next to the cell {self._region.describe(cell.move)}, which has no verified settings. {cell.reason}"
             for cell in cells
             if not cell.verified
         ]

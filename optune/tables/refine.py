@@ -40,8 +40,10 @@ class Refinement:
         self._budget = _MOST_PIECES * 3 ** len(region.names[2:])
 
     def cut_like(self, other: Interpolation) -> None:
-        """Begin with the boxes of an older table of the same region."""
-        waiting = [(self._frame.whole, 0)] if other.splits else []
+        """Begin with the boxes of an older table of the same region, unless it was cut along start and target."""
+        waiting = (
+            [(self._frame.whole, 0)] if min((split.coordinate for split in other.splits), default=0) >= STEP else []
+        )
         while waiting:
             box, node = waiting.pop()
             split = other.splits[node]

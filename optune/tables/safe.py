@@ -16,7 +16,7 @@ def safe_table(plain: Table, atlas: Atlas, old: Table | None, progress: bool) ->
     """Return the table with safe pieces in place of the plain ones. Its audit's moves had no part in making it."""
     with Progress("Pieces made safe", shown=progress) as counter:
         refinement = Refinement(atlas, counter)
-        if old is not None and not old.is_plain and old.region == plain.region:
+        if old is not None and old.region == plain.region:
             refinement.cut_like(old.interpolation)
         refinement.cover()
         for seed in range(_MENDING_ROUNDS + _REFUSING_ROUNDS + 1):

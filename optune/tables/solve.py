@@ -91,7 +91,8 @@ def solve_move(bench: Bench, order: Order) -> Solved:
             on_grid=order.on_grid,
             pids=result.pids,
             decisions=result.decisions,
-            cost=result.cost,
+            cost=result.cost if math.isfinite(result.cost) else None,
+            reason=None if result.verified else " ".join(result.faults),
             margins={str(limit): float(f"{limit.share:.3g}") for limit in result.limits if math.isfinite(limit.share)},
             ms=None if ms == (bench.study.ms or DEFAULT_MS) else ms,
         ),
@@ -104,7 +105,7 @@ def solve_move(bench: Bench, order: Order) -> Solved:
         searched=searched,
         kicks=any(_is_kick(bench.study, limit) for limit in result.limits),
         slow=any(limit.kind == "settled" and limit.reached > limit.bound / 2 for limit in result.limits),
-        cautions=posedness.cautions(optimum) if order.on_grid and (searched or strays) else (),
+        cautions=posedness.cautions(optimum) if order.on_grid and result.verified and (searched or strays) else (),
     )
 
 

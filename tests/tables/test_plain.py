@@ -64,7 +64,7 @@ def test_a_cell_without_a_solution_is_recorded_and_refuses_its_surroundings(lag)
 
     assert [cell.status for cell in table.cells] == ["verified", "verified", "unsolved"]
     assert "no steady state inside the limits" in table.cells[2].reason
-    assert "No solution for 0 to 4" in str(table)
+    assert "Not verified, 0 to 4" in str(table)
     assert table.lookup_quietly(0, 2).pids == table.cells[1].pids
     with pytest.raises(optune.OutsideTableError, match="next to the cell 0 to 4"):
         table.lookup(0, 2.01)
@@ -110,7 +110,7 @@ def test_retuning_reaches_the_same_optima_in_under_half_the_iterations(plain, ta
     drifted = tanks.replace(parameters={"k": 1.05 * 0.0105})
     fresh, again = optune.build_table(drifted, plain=True), optune.retune_table(plain, drifted)
 
-    assert again.is_plain and again.iterations <= fresh.iterations / 2
+    assert again.audit is None and again.iterations <= fresh.iterations / 2
     np.testing.assert_allclose(again.to_frame().cost, fresh.to_frame().cost, rtol=1e-3)
     with pytest.raises(optune.InputError, match="no guide"):
         optune.retune_table(plain, tanks.replace_loop(type="PI"))
@@ -136,6 +136,18 @@ def test_starting_from_neighbours_finds_what_the_full_search_finds():
 
     for cell in optune.build_table(study, plain=True).cells[::2]:
         assert cell.cost <= 1.001 * optune.tune(study, start=cell.start, target=cell.target).cost
+
+
+@pytest.mark.slow
+def test_what_a_fixed_mesh_gives_is_not_shown_as_verified_unless_it_is():
+    study = optune.load_study("two_tanks_paper").replace(starts=[1.001], targets=[1.25, 1.5, 2.75, 2.999])
+    table = optune.build_table(study, plain=True)
+    cells = [cell for cell in table.cells if cell.pids]
+
+    assert {cell.status for cell in cells} == {"verified", "unverified"}
+    for cell in cells:
+        assert cell.verified == optune.verify(study, cell.pids, start=cell.start, target=cell.target).verified
+        assert cell.verified == bool(cell.pids_to_use)
 
 
 @pytest.mark.slow

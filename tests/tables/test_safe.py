@@ -26,7 +26,7 @@ def random_moves(table, count):
 
 
 def test_lookups_keep_the_limits_in_another_simulator(strip, tanks_by_scipy):
-    assert strip.status == "audited" and not strip.is_plain
+    assert strip.status == "audited"
     for target in (2.0001, 2.01, 2.998, 2.999, *np.random.default_rng(5).uniform(2, 2.999, 16)):
         found = strip.lookup(2, target)
         assert found.status == "audited" and not found.warnings
