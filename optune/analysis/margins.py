@@ -42,10 +42,15 @@ class Margins:
     """The frequency at which the gain margin is taken."""
 
     @property
+    def least_gain_margin(self) -> float:
+        """The factor by which the gain may both rise and fall."""
+        return min(self.gain_margin, 1 / self.lower_gain_margin if self.lower_gain_margin else math.inf)
+
+    @property
     def fragile(self) -> bool:
         return (
             self.ms > _FRAGILE_MS * (1 + 1e-3)
-            or min(self.gain_margin, 1 / max(self.lower_gain_margin, 1e-9)) < _FRAGILE_GAIN_MARGIN
+            or self.least_gain_margin < _FRAGILE_GAIN_MARGIN
             or self.phase_margin < _FRAGILE_PHASE_MARGIN
         )
 

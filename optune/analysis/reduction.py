@@ -60,21 +60,40 @@ class Channel:
     def at(cls, point: Point, loop: Loop) -> "Channel":
         """Return what a loop sees with all others open. Its filter is a lag, and its hold half a sample of delay."""
         if loop.input not in point.plant.index:
-            raise NotApplicableError(f"the loop on {loop.label} drives another loop, and not the plant")
+            raise NotApplicableError(f"the loop on {loop.label} drives another loop and not the plant")
         a, b, c, d = connected_part(*point.state_space([loop.input], [loop.sensed]))
-        poles, (zeros, leading) = np.linalg.eigvals(a).astype(complex), _zeros(a, b, c, d.item())
+        poles = np.linalg.eigvals(a).astype(complex)
+        speed = np.abs(poles).max(initial=0) or 1.0  # on this scale the powers of a large matrix stay finite
+        poles, (zeros, leading) = poles / speed, _zeros(a / speed, b / speed, c, d.item())
         if not (leading and math.isfinite(leading)):
             raise NotApplicableError(f"{loop.input} has no finite effect on {loop.sensed} at this steady state")
-        origin = _ROUNDING * np.abs(poles).max(initial=0)
-        integrators = int((np.abs(poles) <= origin).sum() - (np.abs(zeros) <= origin).sum())
-        poles, zeros = _without_common(poles[np.abs(poles) > origin], zeros[np.abs(zeros) > origin])
-        gain = leading * np.exp(np.log(-zeros).sum() - np.log(-poles).sum()).real
+        integrators = int((np.abs(poles) <= _ROUNDING).sum() - (np.abs(zeros) <= _ROUNDING).sum())
+        poles, zeros = _without_common(poles[np.abs(poles) > _ROUNDING], zeros[np.abs(zeros) > _ROUNDING])
+        gain = leading * np.exp(np.log(-zeros).sum() - np.log(-poles).sum()).real * speed**integrators
         return cls(
             gain=float(gain),
-            poles=np.append(poles, [-1 / loop.pv_filter] if loop.pv_filter else []),
-            zeros=zeros,
+            poles=np.append(poles * speed, [-1 / loop.pv_filter] if loop.pv_filter else []),
+            zeros=zeros * speed,
             integrators=integrators,
             delay=dead_time(point, loop) + (loop.sample_time or 0) / 2,
+        )
+
+    def behind(self, inner: "Channel", crossover: float) -> "Channel":
+        """Return this plant as the outer loop of a cascade sees it. `inner` is the plant of the inner loop.
+
+        The closed inner loop counts as its own dead time and a lag, which together last one over its `crossover`.
+        """
+        delay = inner.half_rule().delay if (inner.poles.real < 0).all() else inner.delay
+        lag = [-1 / (1 / crossover - delay)] if delay * crossover < 1 else []
+        poles, zeros = _without_common(np.append(self.poles, inner.zeros), np.append(self.zeros, inner.poles))
+        if len(zeros) > len(poles) + len(lag):
+            raise NotApplicableError("the inner loop's measurement answers more slowly than the outer loop's")
+        return Channel(
+            gain=self.gain / inner.gain,
+            poles=np.append(poles, lag),
+            zeros=zeros,
+            integrators=self.integrators - inner.integrators,
+            delay=max(self.delay - inner.delay + delay, 0.0),
         )
 
     def ultimate_point(self) -> tuple[float, float]:

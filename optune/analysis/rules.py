@@ -1,11 +1,15 @@
 """The classical tuning rules, for a PI or a PID. They are baselines and starting points, and verify nothing."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from optune.analysis.frequency import OpenLoop
+from optune.analysis.margins import gain_crossovers
+from optune.analysis.point import Point
 from optune.analysis.reduction import Channel, LowOrder, NotApplicableError
 from optune.core import fields
+from optune.core.loop import Loop, inner_of, inside_out
 from optune.core.settings import PID
 
 
@@ -150,3 +154,26 @@ def apply_rule(rule: str, plant: Channel | LowOrder, type: str, *, closed_loop_t
         return _FIXED[rule](channel, type == "PID")
     time = None if closed_loop_time is None else fields.positive(closed_loop_time, "closed_loop_time")
     return _ADJUSTABLE[rule](channel, type == "PID", time)
+
+
+def apply_to_loops(
+    rule: str, point: Point, loops: Sequence[Loop], *, closed_loop_time: float | None = None
+) -> tuple[PID, ...]:
+    """Apply a rule to each loop with the others open, but to the outer loop of a cascade with its inner one closed."""
+    pids: dict[int, PID] = {}
+    for index in inside_out(loops):
+        loop, inner = loops[index], inner_of(loops, index)
+        if inner is None:
+            plant = Channel.at(point, loop)
+        elif inner_of(loops, inner) is not None:
+            raise NotApplicableError("the cascade has more than two levels")
+        else:
+            driver = loops[inner]
+            crossovers = gain_crossovers(OpenLoop(point, [driver], [pids[inner]]), 0)[0]
+            if not len(crossovers):
+                raise NotApplicableError("it leaves the inner loop without a crossover")
+            through = loop.replace(input=driver.input, delay=loop.delay + driver.delay)
+            plant = Channel.at(point, through).behind(Channel.at(point, driver), float(crossovers[0]))
+        type = "P" + "I" * loop.has_integral + "D" * loop.has_derivative
+        pids[index] = loop.adopt(apply_rule(rule, plant, type, closed_loop_time=closed_loop_time).rounded())
+    return tuple(pids[index] for index in range(len(loops)))

@@ -2,6 +2,7 @@
 
 import argparse
 
+from optune.cli.form_options import add_form_options, form_of, with_form
 from optune.cli.outcome import Outcome, add_move, add_parameters, add_plot, add_study, save_plot
 from optune.cli.study_options import study_of
 from optune.core.errors import InputError
@@ -25,10 +26,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--bounds", type=float, nargs="+", metavar="V", help="those bounds (default: from the bad to the good value)"
     )
     add_plot(parser)
+    add_form_options(parser, "--controller-form")
 
 
 def run(arguments: argparse.Namespace) -> Outcome:
     study, start, target, gamma = study_of(arguments), arguments.start, arguments.target, arguments.gamma
+    form = form_of(arguments, study)
+    if form is not None and arguments.trade_off:
+        raise InputError("A trade-off has many settings. Tune for the point that you choose, and convert that one.")
     result: Attainment | TradeOff
     if arguments.trade_off:
         best, bounded = arguments.trade_off
@@ -39,4 +44,5 @@ def run(arguments: argparse.Namespace) -> Outcome:
         result = attain_goals(study, start=start, target=target, gamma=gamma, form=arguments.form)
     if arguments.plot:
         save_plot(result.plot_levels() if isinstance(result, Attainment) else result.plot(), arguments.plot)
-    return Outcome(str(result), result.to_dict(), result.verified)
+    outcome = Outcome(str(result), result.to_dict(), result.verified)
+    return with_form(outcome, form, result.pids, study) if isinstance(result, Attainment) else outcome

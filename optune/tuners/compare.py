@@ -6,10 +6,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
 from optune.analysis.cases import asked_cases, first_decisions
-from optune.analysis.point import Point
-from optune.analysis.reduction import Channel, NotApplicableError
+from optune.analysis.reduction import NotApplicableError
 from optune.analysis.rig import Rig
-from optune.analysis.rules import RULES, apply_rule
+from optune.analysis.rules import RULES, apply_to_loops
 from optune.analysis.verification import Verification
 from optune.analysis.verify import Brief, judge, settled_horizon
 from optune.core.display import Progress, Shown, json_ready, text_table
@@ -69,7 +68,7 @@ class Comparison(Shown):
         return {
             "cost": result.cost,
             "ms": result.ms if len(margins) == len(result.margins) else math.inf,
-            "gain_margin": min(min(one.gain_margin, 1 / max(one.lower_gain_margin, 1e-300)) for one in margins),
+            "gain_margin": min(found.least_gain_margin for found in margins),
             "phase_margin": min(found.phase_margin for found in margins),
         }
 
@@ -78,8 +77,11 @@ class Comparison(Shown):
         if not result.stable:
             return "UNSTABLE"
         broken = [str(limit) for limit in result.limits if not limit.holds and limit.kind != "settled"]
-        faults = [f"BREAKS {', '.join(broken)}"] * bool(broken) + ["NOT SETTLED"] * (not result.settled)
+        faults = [f"BREAKS {', '.join(broken)}"] * bool(broken)
+        if not result.settled:
+            faults.append("SIMULATION FAILS" if any(check.run.failure for check in result.cases) else "NOT SETTLED")
         remarks = ["unstable at the start"] * any(not found.stable for found in result.margins)
+        remarks += ["fragile"] * any(found.stable and found.fragile for found in result.margins)
         remarks += [f"outside the bounds on {', '.join(outside)}"] if (outside := self._outside(result)) else []
         return "; ".join([*(faults or ["verified" if result.verified else "NOT VERIFIED"]), *remarks])
 
@@ -146,7 +148,10 @@ class Comparison(Shown):
                 text_table(settings),
             ]
         blocks += [
-            "\n".join(f"{name}: {reason}" for name, reason in self.absent.items()),
+            "\n".join(
+                f"{', '.join(name for name in self.absent if self.absent[name] == reason)}: {reason}"
+                for reason in dict.fromkeys(self.absent.values())
+            ),
             "\n".join([*(f"Warning: {line}" for line in self.warnings), *(f"Note: {line}" for line in self.notes)]),
         ]
         return "\n\n".join(filter(None, blocks))
@@ -191,7 +196,7 @@ def compare(
     absent, point = {}, rig.prepare(moves[0], today).end
     for rule in RULES:
         try:
-            candidates[rule] = _by_rule(study, point, rule, closed_loop_time), today
+            candidates[rule] = apply_to_loops(rule, point, study.loops, closed_loop_time=closed_loop_time), today
         except NotApplicableError as error:
             absent[rule] = f"does not apply: {error}."
 
@@ -224,15 +229,6 @@ def _pids_of(result: _Result) -> Sequence[PID]:
     return result.pids
 
 
-def _by_rule(study: Study, point: Point, rule: str, closed_loop_time: float | None) -> tuple[PID, ...]:
-    types = ["P" + "I" * loop.has_integral + "D" * loop.has_derivative for loop in study.loops]
-    pids = [
-        apply_rule(rule, Channel.at(point, loop), type, closed_loop_time=closed_loop_time).rounded()
-        for loop, type in zip(study.loops, types, strict=True)
-    ]
-    return study.adopt(pids)
-
-
 def _common_horizon(rig: Rig, brief: Brief, candidates: Sequence[Sequence[PID]], best: Tuning | None) -> float:
     setups = [rig.prepare(case, first_decisions(rig)) for case in brief.cases]
     least = settled_horizon(rig, setups, [], best.horizon if best else 0.0)
@@ -244,6 +240,9 @@ def _notes(study: Study, best: Tuning | None, *, has_loads: bool, has_rules: boo
     if best is not None and study.ms is None and best.study.ms is not None and best.study.ms < math.inf:
         notes.append(f"The optimum alone is held to Ms <= {best.study.ms:g}. Others may buy a lower cost with more.")
     if has_rules:
-        alone = ", each loop with the others open" * (len(study.loops) > 1)
-        notes.append(f"The rules see the plant linearised at the target{alone}. They know nothing of the limits.")
+        alone = ", each loop with the others open" * (len(study.free_loops) > 1)
+        notes.append(
+            f"The rules see the plant linearised at the target{alone}, and know nothing of limits. "
+            "SIMC and lambda can be made gentler with a longer closed-loop time."
+        )
     return tuple(notes)

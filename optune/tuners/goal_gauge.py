@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 
 from optune.analysis.margins import PEAKS
 from optune.analysis.reduction import LowOrder
+from optune.analysis.rig import Case
 from optune.core.goals import INTEGRALS, RISING
 from optune.core.settings import PID
 from optune.model.buffered import Array
@@ -22,9 +23,9 @@ from optune.tuners.goal_weighted_error import weighted_errors
 class Gauge:
     """Measures the figures of a trial. Each figure is that of the worst case, end of the move and loop."""
 
-    moves: tuple[int, ...]
-    """The cases for the goals on the response, and for `load_` goals, by their places in the brief."""
-    loads: tuple[int, ...]
+    moves: Sequence[Case]
+    """The nominal cases for the goals on the response. Those for the `load_` goals are `loads`."""
+    loads: Sequence[Case]
     band: float
     decay: float = 0.0
     """The rate at which the weight of `weighted_error` grows."""
@@ -46,17 +47,18 @@ class Gauge:
             key, model = next(iter(trial.open_loops)), self.approximated
             pids = [trial.pids[0], *(other.pids[0] for other in trial.nudged(key))]
             return [_differenced(np.array([approximate(name, model, pid, self.decay) for pid in pids]))]
+        nominal = [replace(case, parameters={}, uncertain=False) for case in trial.problem.brief.cases]
+        wanted = self.loads if name.startswith("load_") else self.moves
+        cases = [place for place, case in enumerate(nominal) if case in wanted]
         if name in INTEGRALS:
-            criterion = name.removeprefix("load_").upper()
-            cases = self.loads if name.startswith("load_") else self.moves
-            return [_integral(trial, case, criterion) for case in cases]
+            return [_integral(trial, case, name.removeprefix("load_").upper()) for case in cases]
         on_response: dict[str, Callable[[Trial, int], Rows]] = {
             "overshoot": goal_response.overshoots,
             "travel": goal_response.travel,
             "settling_time": lambda trial, case: goal_response.settling_times(trial, case, self.band, guarded=guarded),
         }
         if name in on_response:
-            return [on_response[name](trial, case) for case in self.moves]
+            return [on_response[name](trial, case) for case in cases]
         return [rows for key in trial.open_loops for rows in self._linear(name, trial, key)]
 
     def _linear(self, name: str, trial: Trial, key: goal_margins.Key) -> Sequence[Rows]:
@@ -83,6 +85,11 @@ def _differenced(values: Array) -> Rows:
 
 
 def _integral(trial: Trial, case: int, criterion: str) -> Rows:
+    if criterion == trial.problem.rig.study.criterion:
+        cost, kinks = trial.cost_and_kinks(case)
+        rows = np.vstack([cost, cost + kinks])
+        kept = np.append(True, (kinks[:, 0] > -0.05 * cost[0]) & (np.abs(kinks[:, 1:]).sum(axis=1) > 1e-2 * cost[0]))
+        return Rows(np.flatnonzero(kept), rows[kept, 0], rows[kept, 1:])
     response = trial.run(case).response.until(trial.problem.horizon)
     costs = [
         loop.weight * response.integrals(loop.error_name, criterion).sum(axis=0)

@@ -1,19 +1,17 @@
-"""Goals as a problem for the optimiser: the levels are the rows of a minimax, and hard goals are constraints."""
+"""Pose the goals of a study to the optimiser, solve, and measure what was attained."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
-
-import numpy as np
 
 from optune.analysis import cases
 from optune.analysis.reduction import Channel, LowOrder, NotApplicableError
 from optune.analysis.rig import Case, Rig
 from optune.analysis.verify import Brief
 from optune.core.errors import InfeasibleError, InputError, NoSolutionError
-from optune.core.goals import RISING, Goal, Goals
+from optune.core.goals import Goal, Goals
 from optune.core.study import Study
 from optune.nlp import sqp
 from optune.nlp.optimise import Optimum, continue_from, explore, optimise, pose
@@ -21,11 +19,9 @@ from optune.nlp.problem import Problem, Trial
 from optune.nlp.seeds import Candidate
 from optune.nlp.sqp import Rows
 from optune.tuners.goal_gauge import Gauge
+from optune.tuners.goal_objectives import hard_excesses, one_figure, weighted_levels
 from optune.tuners.goal_result import GoalLevel
 
-_TIE_BREAK = 1e-3  # the share of the other levels in the objective: what does not decide z is still not wasted
-_LOWEST_LEVEL = -3.0  # below this a level no longer counts in the tie-break
-_INSIDE = 2e-5  # of its value, a hard goal is aimed inside, which leaves room for rounding the settings
 _FINE = 1e-8
 _GAMMA_STEPS = 150
 
@@ -56,10 +52,8 @@ class GoalSearch:
             targets = dict.fromkeys(case.target for case in moves)
             loads = [Case(start=at, target=at, load=study.load or cases.default_steps(rig, at)[1]) for at in targets]
         _require_meaning(study, names, moves)
-        brief, first_load = Brief.of(study, (1.0, moves), (0.0, loads)), len(Brief.of(study, (1.0, moves)).cases)
-        problem = replace(pose(rig, brief), both_ends=True)
-        places = range(len(brief.cases))
-        gauge = Gauge(moves=tuple(places[:first_load]), loads=tuple(places[first_load:]), band=options.band)
+        problem = replace(pose(rig, Brief.of(study, (1.0, moves), (0.0, loads))), both_ends=True)
+        gauge = Gauge(moves=moves, loads=loads, band=options.band)
         if "weighted_error" in names:
             gauge = replace(gauge, decay=_decay(problem, options.gamma))
         if "delay_crossover" in names:
@@ -72,11 +66,11 @@ class GoalSearch:
 
     def minimising(self, name: str, hard: Mapping[str, Goal]) -> Problem:
         """Return the problem of making one figure as good as it can be."""
-        return replace(self.problem, objective=partial(_alone, self.gauge, name), further=self._constraints(hard))
+        return replace(self.problem, objective=partial(one_figure, self.gauge, name), further=self._constraints(hard))
 
-    def _constraints(self, goals: Mapping[str, Goal]) -> "partial[Rows] | None":
+    def _constraints(self, goals: Mapping[str, Goal]) -> Callable[[Trial], Rows] | None:
         hard = {name: goal for name, goal in goals.items() if goal.hard}
-        return partial(_excesses, self.gauge, hard) if hard else None
+        return partial(hard_excesses, self.gauge, hard) if hard else None
 
     def absolute(self, goals: Mapping[str, Goal]) -> tuple[dict[str, Goal], dict[str, Least]]:
         """Return the goals with absolute values, and the least of each figure whose goal was relative."""
@@ -112,7 +106,7 @@ class GoalSearch:
 
         def at(share: float) -> Problem:
             gauge = replace(self.gauge, decay=share * self.gauge.decay, approximated=None)
-            return replace(self.problem, objective=partial(_alone, gauge, "load_weighted_error"))
+            return replace(self.problem, objective=partial(one_figure, gauge, "load_weighted_error"))
 
         found = explore(at(reached := 1e-3), progress=self.progress)[1]
         space, x, share = found.space, found.solution.x, 1.0
@@ -136,7 +130,9 @@ class GoalSearch:
     def attain(self, goals: Mapping[str, Goal], guesses: Sequence[Candidate]) -> Optimum:
         """Return the verified settings with the least z. No goal may be relative."""
         soft = {name: goal for name, goal in goals.items() if not goal.hard}
-        problem = replace(self.problem, objective=partial(_levels, self.gauge, soft), further=self._constraints(goals))
+        problem = replace(
+            self.problem, objective=partial(weighted_levels, self.gauge, soft), further=self._constraints(goals)
+        )
         return self.solve(problem, goals, guesses)
 
     def solve(self, problem: Problem, goals: Mapping[str, Goal], guesses: Sequence[Candidate]) -> Optimum:
@@ -147,8 +143,7 @@ class GoalSearch:
             raise self._conflict(problem, goals, guesses) or error from None
         if all(level.holds for level in self.levels(optimum, goals)):
             return optimum
-        finer = replace(optimum.problem, tolerance=_FINE)
-        return continue_from(finer, optimum.space.decode(optimum.x), optimum) or optimum
+        return continue_from(_thorough(optimum.problem), optimum.space.decode(optimum.x), optimum) or optimum
 
     def levels(self, optimum: Optimum, goals: Mapping[str, Goal]) -> tuple[GoalLevel, ...]:
         """Measure the goals with the settings as they are printed."""
@@ -156,7 +151,7 @@ class GoalSearch:
         return self.levels_at(replace(optimum.problem, horizon=result.horizon), (result.pids, result.decisions), goals)
 
     def levels_at(self, problem: Problem, settings: Candidate, goals: Mapping[str, Goal]) -> tuple[GoalLevel, ...]:
-        trial = Trial(replace(problem, tolerance=_FINE), *settings)
+        trial = Trial(_thorough(problem), *settings)
         return tuple(
             GoalLevel(name=name, goal=goal, value=self.gauge.value(name, trial)) for name, goal in goals.items()
         )
@@ -184,53 +179,17 @@ class GoalSearch:
         return InfeasibleError("\n".join(lines))
 
 
+def _thorough(problem: Problem) -> Problem:
+    """Return a problem as it is verified: on a fine mesh, and also inside the uncertain ranges."""
+    nominal = [case for case in problem.brief.cases if not case.uncertain]
+    inside = cases.interior_cases(problem.rig.study, nominal)
+    return replace(problem, tolerance=_FINE, brief=problem.brief.adding(inside))
+
+
 def has_limits(study: Study) -> bool:
     """Say whether a study restricts the settings in any way besides its goals."""
     bounded = any(loop.kc or loop.ti or loop.td for loop in study.loops)
     return bool(bounded or study.limits or min(study.ms or math.inf, study.mt, study.noise) < math.inf)
-
-
-def _scaled(parts: Sequence[Rows], origin: float, unit: float) -> list[Rows]:
-    return [Rows(ids, (values - origin) / unit, gradients / unit) for ids, values, gradients in parts]
-
-
-def _levels(gauge: Gauge, goals: Mapping[str, Goal], trial: Trial) -> Rows:
-    """Return every level over its weight."""
-    floor = Rows.of([np.append(_LOWEST_LEVEL, np.zeros(len(trial.chain)))])
-    parts, total = [], np.zeros(1 + len(trial.chain))
-    for name, goal in goals.items():
-        assert goal.bad is not None
-        own = _scaled(gauge.rows(name, trial), goal.good, (goal.bad - goal.good) * goal.weight)
-        rivals = Rows.join([*own, floor])
-        total += np.column_stack([rivals.values, rivals.gradients])[rivals.values.argmax()]
-        parts += own
-    rows = Rows.join(parts)
-    ids, values, gradients = rows if len(rows.ids) else floor
-    share = _TIE_BREAK / len(goals)
-    return Rows(ids, values + share * total[0], gradients + share * total[1:])
-
-
-def _excesses(gauge: Gauge, goals: Mapping[str, Goal], trial: Trial) -> Rows:
-    """Return by how much each hard goal is missed, as a share of its value."""
-    parts = []
-    for name, goal in goals.items():
-        unit = (goal.good or 1.0) * (-1 if name in RISING else 1)
-        # A goal of 0 has no inside, and the end of any response lies on it.
-        parts += _scaled(gauge.rows(name, trial), goal.good - (_INSIDE if goal.good else -_INSIDE) * unit, unit)
-    return Rows.join(parts)
-
-
-def _alone(gauge: Gauge, name: str, trial: Trial) -> Rows:
-    """Return one figure as an objective without units."""
-    ids, values, gradients = Rows.join(gauge.rows(name, trial))
-    if not len(ids):
-        return Rows.of([np.append(-1e2, np.zeros(len(trial.chain)))])
-    if name == "overshoot":
-        return Rows(ids, values, gradients)
-    kept, sign = values > 0, -1 if name in RISING else 1
-    if not kept.any():
-        return Rows.of([np.append(-1e2 * sign, np.zeros(len(trial.chain)))])
-    return Rows(ids[kept], sign * np.log(values[kept]), sign * gradients[kept] / values[kept, None])
 
 
 def _require_meaning(study: Study, names: Sequence[str], moves: Sequence[Case]) -> None:

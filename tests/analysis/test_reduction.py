@@ -1,5 +1,6 @@
 import math
 
+import casadi as ca
 import control
 import numpy as np
 import pytest
@@ -99,6 +100,19 @@ def test_an_unstable_plant_has_an_ultimate_gain_against_its_static_gain():
 
     assert gain > 1
     assert gain * np.exp(-0.2 * s) / (s - 1) == pytest.approx(-1)
+
+
+def test_a_long_fast_rod_keeps_its_gain_and_its_mean_time():
+    heat, end, cells = ca.SX.sym("heat", 120), ca.SX.sym("end"), 120
+    padded = ca.vertcat(end, heat, heat[-1])
+    rod = {"x": heat, "u": end, "ode": 1e6 * (padded[:-2] - 2 * heat + padded[2:])}
+    study = optune.Study(model=rod, loops=[optune.Loop(input="end", output=f"heat_{cells - 1}")])
+
+    channel = Channel.at(Rig(study).steady.at({"end": 0.0}), study.lead)
+
+    model = channel.half_rule()
+    assert (model.gain, model.lags[0] + model.delay) == pytest.approx((1, cells * (cells + 1) / 2e6))
+    assert channel.two_point().lags == pytest.approx(model.lags, rel=0.1)
 
 
 def test_a_nonlinear_plant_has_the_gain_of_its_steady_states():

@@ -1,11 +1,13 @@
 import math
 
+import casadi as ca
 import numpy as np
 import pytest
 
 import optune
 from optune.analysis.reduction import LowOrder, NotApplicableError
-from optune.analysis.rules import RULES, apply_rule
+from optune.analysis.rig import Rig
+from optune.analysis.rules import RULES, apply_rule, apply_to_loops
 
 REACTOR = LowOrder((4.528,), 2.0, gain=0.4527)
 
@@ -85,6 +87,19 @@ def test_every_rule_is_stable_and_free_of_units(rule, type):
 
     assert verified(REACTOR, pid).stable
     assert settings(scaled) == pytest.approx((-1e6 * pid.kc, 1e3 * pid.ti, 1e3 * pid.td))
+
+
+def test_simc_on_a_cascade_takes_the_inner_loop_for_its_dead_time_and_closed_loop_time():
+    flow, level, valve = (ca.SX.sym(name) for name in ("flow", "level", "valve"))
+    model = {"x": ca.vertcat(flow, level), "u": valve, "ode": ca.vertcat((3 * valve - flow) / 4, 0.5 * flow)}
+    inner = optune.Loop(name="inner", input="valve", output="flow", type="PI", delay=1)
+    study = optune.Study(model=model, loops=[optune.Loop(input="inner.setpoint", output="level", type="PI"), inner])
+
+    outer_pid, inner_pid = apply_to_loops("simc", Rig(study).steady.at({"level": 0.0}), study.loops)
+
+    delay = 1 + 1 / 2  # the half rule on the inner loop's exp(-s)/(s + 1)
+    assert settings(inner_pid) == pytest.approx((4 / (3 * 2), 4, 0), rel=1e-5)
+    assert settings(outer_pid) == pytest.approx((1 / (0.5 * 2 * delay), 8 * delay, 0), rel=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,7 @@ def test_unstable_settings_and_broken_bounds_are_shown_as_such(lag):
     frame = lag.to_frame()
 
     assert frame.loc["wild", ["verdict", "cost", "verified"]].tolist() == ["UNSTABLE", math.inf, False]
-    assert frame.loc["cohen-coon", "verdict"] == "BREAKS Ms of y <= 1.59"
+    assert frame.loc["cohen-coon", "verdict"] == "BREAKS Ms of y <= 1.59; fragile"
     assert all(frame["cost"]["optimum"] <= cost for cost in frame["cost"][frame["verified"]])
 
 
@@ -43,6 +43,7 @@ def test_the_plot_has_every_stable_response(lag):
     assert [text.get_text() for text in legend.get_texts()] == [name for name in lag.results if name != "wild"]
 
 
+@pytest.mark.slow
 def test_without_a_move_all_are_costed_as_the_optimum_was():
     result = optune.compare(study_of("exp(-s)/s"))
 
@@ -64,6 +65,7 @@ def test_rules_are_still_compared_where_there_is_no_optimum(tmp_path, capsys):
     assert "u <= 0.5" in entries["simc"]["broken"]
 
 
+@pytest.mark.slow
 def test_the_two_tanks_from_the_command_line(tmp_path, capsys):
     words = "compare", "two_tanks", "--start", 1.3, "--target", 2.9, "--plot", tmp_path / "all.png"
 

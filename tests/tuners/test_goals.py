@@ -38,6 +38,7 @@ def test_weights_share_out_the_shortfall():
     assert (result.ms, result.cost) == pytest.approx(tuple(values_of(result).values()), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_goals_that_are_all_beaten_give_a_negative_z():
     result = optune.attain_goals(study_of(gain_margin=[2, 1.5], crossover=[0.1, 0.05], ise=[5, 9]), start=0, target=1)
 
@@ -45,6 +46,7 @@ def test_goals_that_are_all_beaten_give_a_negative_z():
     assert "every good value is met" in str(result)
 
 
+@pytest.mark.slow
 def test_a_path_limit_holds_against_the_goals():
     study = study_of("exp(-s)/(5*s+1)", iae=[2, 4], mt=[1.1, 1.5]).replace(limits={"u": [-1, 1.5]})
 
@@ -54,6 +56,7 @@ def test_a_path_limit_holds_against_the_goals():
     assert result.response().extremes("u")[1] == pytest.approx(1.5, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_a_hard_overshoot_of_zero_can_be_met():
     result = optune.attain_goals(study_of(iae=[2, 4], overshoot={"good": 0, "hard": True}), start=0, target=1)
 
@@ -114,6 +117,7 @@ def test_hard_goals_in_conflict_are_named():
         optune.attain_goals(study, start=0, target=1)
 
 
+@pytest.mark.slow
 def test_a_gamma_beyond_any_pi_is_explained():
     # No PI puts all poles of a delayed integrator left of (sqrt(2) - 2)/delay, which is a gamma of 2.34.
     with pytest.raises(NoSolutionError, match=r"finite up to gamma = 2\.[0-3];"):
@@ -157,7 +161,8 @@ def test_goals_survive_being_saved():
     assert study.goals.given["travel"].hard and not Goals().given
 
 
-def test_a_trade_off_passes_through_published_optima(tmp_path):
+@pytest.mark.slow
+def test_a_trade_off_passes_through_published_optima():
     # Åström, Panagopoulos and Hägglund (1998) give these costs for the largest integral gain, so none may be higher.
     curve = optune.trade_off(study_of("1/(s+1)^3"), "load_iae", "ms", bounds=[1.4, 2.0])
 
@@ -165,13 +170,13 @@ def test_a_trade_off_passes_through_published_optima(tmp_path):
     assert frame["ms"].tolist() == pytest.approx([2.0, 1.4], rel=1e-4)
     assert frame["load_iae"][1.4] == pytest.approx(3.074, rel=5e-3)
     assert frame["load_iae"][2.0] <= 1.899
-    assert curve.plot().axes[0].get_xlabel() == "ms"
+    assert curve.plot().axes[0].get_xlim() == pytest.approx((1.4, 2.0), abs=0.05)
 
 
 @pytest.mark.slow
 def test_a_trade_off_runs_from_bad_to_good_and_shows_where_it_ends(tmp_path, capsys):
     (tmp_path / "study.toml").write_text(
-        '[plant]\ntransfer = "exp(-s)/(s+1)"\n[[loop]]\ninput = "u"\noutput = "y"\ntype = "PI"\n[goals]\niae = [1.5, 5.5]'
+        'plant.transfer = "exp(-s)/(s+1)"\nloop = [{ input = "u", output = "y", type = "PI" }]\ngoals.iae = [1.5, 5.5]'
     )
 
     status, found = run_json(capsys, "goals", tmp_path / "study.toml", "--trade-off", "gain_margin", "iae")

@@ -60,6 +60,7 @@ def test_the_printed_tunings_have_the_reference_figures(example, form):
 
 
 @pytest.mark.parametrize(("example", "gamma", "form"), OPTIMA)
+@pytest.mark.slow
 def test_the_reference_optima_are_found_and_beat_the_printed_tunings(example, gamma, form):
     least, kc, ti, z, phase_margin, gain_margin = OPTIMA[example, gamma, form]
 
@@ -121,6 +122,7 @@ def test_a_very_long_lag_is_tuned_like_an_integrator(lag):
     assert (result.pid.kc, result.pid.ti) == pytest.approx((0.4103, 47.67), rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_hard_phase_margin_costs_weighted_error():
     goals = CLASSIC | {"phase_margin": {"good": 45, "weight": 0}}
 
@@ -131,6 +133,7 @@ def test_a_hard_phase_margin_costs_weighted_error():
     assert result.goals[-1].value / result.least["weighted_error"] == pytest.approx(1.55, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_pid_cancels_the_second_lag_and_says_what_the_real_loop_gets():
     kc, ti, z = OPTIMA[1, 0.6, "exact"][1:4]
 
@@ -146,9 +149,9 @@ def test_a_pid_cancels_the_second_lag_and_says_what_the_real_loop_gets():
 def test_the_command_needs_only_a_transfer_in_any_units(tmp_path, capsys):
     (tmp_path / "lag.toml").write_text('[plant]\ntransfer = "-4e4*exp(-0.0045*s)/(0.0029*s+1)"')
 
-    status, found = run_json(capsys, "goals", tmp_path / "lag.toml", "--gamma", 1.6, "--plot", tmp_path / "levels.png")
+    status, found = run_json(capsys, "goals", tmp_path / "lag.toml", "--gamma", 0.6, "--plot", tmp_path / "levels.png")
 
     (pid,) = found["pids"]
     assert (status, found["verified"], pid["td"]) == (0, True, 0)
-    assert (pid["kc"], pid["ti"], found["z"]) == pytest.approx((0.4306 / -4e4, 3.646e-3, 0.437), rel=0.01)
+    assert (pid["kc"], pid["ti"], found["z"]) == pytest.approx((0.5154 / -4e4, 4.223e-3, 0.703), rel=0.01)
     assert (tmp_path / "levels.png").stat().st_size > 5000

@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from optune.output.plots.canvas import literal
@@ -22,6 +24,7 @@ def plot_comparison(comparison: "Comparison") -> Figure:
             for name in (name for name in stable if literal(name) == line.get_label()):
                 line.set(linewidth=_STANDING_OUT.get(name, 1.1), linestyle="-" if stable[name].verified else "--")
                 line.set(zorder=2 + (name in _STANDING_OUT))
+        _zoom(axes, [literal(name) for name, result in stable.items() if result.verified])
     if stable:
         figure.axes[0].get_legend().remove()  # type: ignore[union-attr]
         figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
@@ -31,3 +34,11 @@ def plot_comparison(comparison: "Comparison") -> Figure:
     unstable = [f"unstable: {', '.join(left)}"] if (left := [n for n in comparison.results if n not in stable]) else []
     figure.suptitle(literal("; ".join([*cases, *dashed, *unstable])), fontsize=11)
     return figure
+
+
+def _zoom(axes: Axes, labels: list[str]) -> None:
+    """Show no more than the span of the labelled lines again on each side, so that a wild one cannot flatten them."""
+    values = np.concatenate([[], *(np.asarray(line.get_ydata()) for line in axes.lines if line.get_label() in labels)])
+    if len(values) and (span := np.ptp(values)):
+        low, high = axes.get_ylim()
+        axes.set_ylim(max(low, values.min() - span), min(high, values.max() + span))

@@ -45,7 +45,7 @@ def plot_trade_off(curve: "TradeOff") -> Figure:
     axes = figure.axes[0]
     axes.plot([point.reached for point in curve.points], [point.best for point in curve.points], "o-")
     axes.set(xlabel=curve.bounded, ylabel=f"best {curve.optimised}")
-    axes.autoscale(False)
+    axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())
     goals = (curve.study.goals or Goals()).pursued
     for name, draw in ((curve.bounded, axes.axvline), (curve.optimised, axes.axhline)):
         if name in goals and not goals[name].relative:
