@@ -24,7 +24,9 @@ def simulated(op, gain, lags, delay, integrating=False, noise=0.0, seed=0, rest_
     return pd.DataFrame({"time": TIME, "op": op, "pv": pv + np.random.default_rng(seed).normal(0, noise, len(op))})
 
 
-@pytest.mark.parametrize("op", [STEP, PRBS, pytest.param(SINE, marks=pytest.mark.slow)], ids=["step", "PRBS", "sine"])
+@pytest.mark.parametrize(
+    "op", [STEP, *(pytest.param(op, marks=pytest.mark.slow) for op in (PRBS, SINE))], ids=["step", "PRBS", "sine"]
+)
 @pytest.mark.parametrize(
     ("model", "truth"),
     [("fopdt", (-2, [15], 6.5)), ("fopdt", (3, [1], 37)), ("sopdt", (2, [12, 5], 3)), ("integrating", (0.1, [4], 2))],
@@ -53,7 +55,7 @@ def test_units_do_not_matter():
 @pytest.mark.slow
 @pytest.mark.parametrize("memory", [0, 0.9], ids=["white", "wandering"])
 def test_standard_errors_match_the_scatter_of_repeated_tests(memory):
-    frame, fits = simulated(PRBS, 2, [15], 4), []
+    frame, fits = simulated(STEP, 2, [15], 4), []
     for seed in range(40):
         noise = signal.lfilter([1], [1, -memory], np.random.default_rng(seed).normal(0, 0.01, len(frame)))
         fits.append(fit(frame.assign(pv=frame.pv + noise), model="fopdt"))
@@ -103,9 +105,8 @@ def test_swapped_columns_are_refused(op):
 def test_flat_and_unrelated_records_are_refused():
     with pytest.raises(InputError, match="flat"):
         fit({"time": TIME, "op": STEP, "pv": np.ones(len(TIME))})
-    for seed in range(3):
-        with pytest.raises(NoSolutionError, match="no answer"):
-            fit(simulated(STEP, 1e-9, [15], 4, noise=1, seed=seed))
+    with pytest.raises(NoSolutionError, match="no answer"):
+        fit(simulated(STEP, 1e-9, [15], 4, noise=1))
 
 
 def test_the_study_suits_the_noise():

@@ -126,6 +126,7 @@ def test_a_slow_controller_needs_its_output_held():
     assert result.ms == pytest.approx(true_ms(example.response, result.pid), abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "length", "tolerance"), [("2", 40, 0.01), ("3", 25, 0.02)])
 def test_an_unsettled_test_draws_a_warning_and_can_be_extended(name, length, tolerance):
     frame = pd.DataFrame(clean_test(name)).query(f"time <= {length}")

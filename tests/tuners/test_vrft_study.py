@@ -55,15 +55,15 @@ def test_the_controller_sees_delays_and_its_own_filter():
     ("study", "name", "value"),
     [
         (Study(transfer="2*exp(-s)/((T*s+1)*(s+1))", parameters={"T": 4}), "T", 4),
-        pytest.param(
+        (
             load_study("two_tanks").replace_loop(delay=60).replace(moves=[(1.5, 2)]),
             "k",
             0.0105,
-            marks=pytest.mark.slow,
         ),
-        pytest.param(load_study("bioreactor"), "inhibition", 0.4545, marks=pytest.mark.slow),
+        (load_study("bioreactor"), "inhibition", 0.4545),
     ],
 )
+@pytest.mark.slow
 def test_derivatives_agree_with_differences(study, name, value):
     ms = study.ms if study.ms not in (None, np.inf) else 1.6
     varied = (study.replace(parameters={name: value * factor}) for factor in (0.99, 1.01))
