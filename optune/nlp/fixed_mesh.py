@@ -75,7 +75,8 @@ def _first_final_time(problem: Problem, known: Verification) -> float:
             "and give [objective] horizon."
         )
     settled = max(settling_horizon(rig, check.run) for check in known.cases)
-    return float(np.clip(min(settled or problem.horizon, problem.horizon), *study.solver.final_time))
+    # Very long steps also understate the cost. A short start keeps to the optimum with the short ones.
+    return float(np.clip(min(settled or problem.horizon, problem.horizon) / 2, *study.solver.final_time))
 
 
 def _add_end_conditions(

@@ -148,7 +148,7 @@ class _FreeInput:
 
 def _solve(optimum: Optimum, check: CaseCheck, mesh: Mesh, open_reach: float) -> FreeResponse:
     rig, horizon, pids = optimum.problem.rig, optimum.problem.horizon, optimum.verification.pids
-    study, setup, response, program = rig.study, check.setup, check.run.response, Program(near=False)
+    study, setup, response, program = rig.study, check.setup, check.run.response, Program()
     # The inputs are chosen as they arrive, which makes their dead time exact.
     delays = {name: time for name, time in rig.plant.delays.items() if name not in study.driven_inputs}
     plant = close_loop(replace(rig.plant, delays=delays), ())

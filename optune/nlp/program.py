@@ -13,13 +13,13 @@ from optune.nlp.ipopt import Ipopt, IpoptResult
 MAX_UNKNOWNS = 300_000
 
 _OPTIONS: dict[str, float | str] = {
-    # Everything is scaled already, and the start is a simulated response, from which the barrier should not push far.
-    "nlp_scaling_method": "none",
+    "nlp_scaling_method": "none",  # everything is scaled already
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
+    "mumps_pivot_order": 6,  # QAMD, which sets aside the few dense columns of the settings
+    "mu_strategy": "adaptive",
     "bound_push": 1e-4,
     "bound_frac": 1e-4,
-    "bound_mult_init_method": "mu-based",
     "tol": 1e-6,
     "acceptable_tol": 1e-4,
     "acceptable_iter": 8,
@@ -33,9 +33,7 @@ _OBJECTIVE_SCALE = (
 class Program:
     """States are the unknowns that the equations determine; choices are the others. All should be about 1 in size."""
 
-    def __init__(self, *, near: bool = True) -> None:
-        """`near` says that the guess will be close to the optimum, so that the barrier may start low."""
-        self._options = _OPTIONS | {"mu_init": 1e-4 if near else 1e-1}
+    def __init__(self) -> None:
         self.x, self._rows = ca.SX(0, 1), ca.SX(0, 1)
         self.point = np.zeros(0)
         """The guess, or after a solve its result."""
@@ -86,7 +84,7 @@ class Program:
 
     def minimise(self, objective: ca.SX, backend: str) -> None:
         """Complete the program."""
-        self.ipopt = Ipopt(self.x, _OBJECTIVE_SCALE * objective, self._rows, backend=backend, options=self._options)
+        self.ipopt = Ipopt(self.x, _OBJECTIVE_SCALE * objective, self._rows, backend=backend, options=_OPTIONS)
 
     def simulate(self) -> IpoptResult:
         """Solve the equations alone, with the choices held."""

@@ -1,6 +1,5 @@
 """The simultaneous route: Ipopt is given every state on a mesh. Solve, simulate independently, refine, solve again."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +14,7 @@ from optune.nlp.problem import log_cost
 from optune.nlp.search import judged
 
 _ROUNDS = 40
+_MOST_SETBACKS = 4  # each halves the error that the mesh may make
 _REACH = 1.0  # of a round, in the logarithms of the settings: further off, the mesh may no longer suit the response
 _SETTLED_COST = 2e-4  # a round that changes the true cost by less than this share is the last
 
@@ -33,13 +33,13 @@ def solve_simultaneously(optimum: Optimum) -> Optimum:
 
     x, known, iterations = optimum.x, judged(problem, space, optimum.x), 0
     scheme = SCHEMES[options.method]
-    reach, tolerance = _REACH, scheme.tolerance
+    reach, setbacks = _REACH, 0
     for _ in range(_ROUNDS if is_usable(known) else 0):
         failed = [check.case for check in known.cases[len(problem.brief.cases) :] if check.faults]
         problem = replace(problem, brief=problem.brief.adding(failed[:3]))
         full = FullProblem(problem, space, x, reach, known)
         for check in full.checks:
-            full.add_case(check, fitted_mesh(problem, check, scheme, tolerance))
+            full.add_case(check, fitted_mesh(problem, check, scheme, scheme.tolerance / 2**setbacks))
         full.complete()
         full.correct()
         result = full.program.solve()
@@ -51,12 +51,17 @@ def solve_simultaneously(optimum: Optimum) -> Optimum:
             continue
         step = float(np.abs(proposed - x).max())
         held_back = step > 0.99 * reach and reach < _REACH
-        if found.verified and not held_back and abs(found.cost - known.cost) <= _SETTLED_COST * found.cost:
+        if (
+            found.verified
+            and not held_back
+            and abs(found.cost - known.cost) <= _SETTLED_COST * (1 + setbacks) * found.cost
+        ):
             return replace(
                 optimum, verification=found, problem=problem, x=proposed, iterations=iterations, solver=full.label
             )
-        if found.cost >= known.cost and _violation(found) >= _violation(known) / 2 and not found.verified:
-            reach, tolerance = max(step / 2, 1e-3), max(tolerance / 2, scheme.tolerance / 16)
+        # A round that gains nothing was misled: by the mesh, or by going too far from where it was corrected.
+        if found.cost >= known.cost and _violation(found) >= _violation(known) / 2:
+            setbacks, reach = min(setbacks + 1, _MOST_SETBACKS), reach if found.verified else max(step / 2, 1e-3)
         elif held_back:
             reach = min(2 * reach, _REACH)
         x, known = proposed, found
@@ -67,4 +72,5 @@ def solve_simultaneously(optimum: Optimum) -> Optimum:
 
 
 def _violation(verification: Verification) -> float:
-    return max((-limit.share for limit in verification.limits), default=-math.inf)
+    """Return how far the settings are beyond what verification allows, in spans."""
+    return max((-limit.share for limit in verification.limits if not limit.holds), default=0.0)
