@@ -3,8 +3,11 @@
 Run: ./run python benchmarks/large_plant.py
 """
 
+import os
 import resource
 import time
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # CPU time would count the idle spinning of further threads
 
 import casadi as ca
 

@@ -1,9 +1,9 @@
 """optune verify: what do these settings do? Given a table, audit it again."""
 
 import argparse
-from importlib import import_module
 
 from optune.analysis.verify import verify
+from optune.cli import audit
 from optune.cli.outcome import Outcome, add_move, add_parameters, add_plot, save_plot
 from optune.cli.study_options import add_settings, is_table, settings_of, study_of
 
@@ -14,13 +14,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_settings(parser)
     add_parameters(parser, "give a model parameter another value")
     add_plot(parser)
-    import_module("optune.cli.audit").add_arguments(parser.add_argument_group("for a table"))
+    audit.add_arguments(parser.add_argument_group("for a table"))
 
 
 def run(arguments: argparse.Namespace) -> Outcome:
     if is_table(arguments.study):
-        outcome: Outcome = import_module("optune.cli.audit").run(arguments)
-        return outcome
+        return audit.run(arguments)
     study = study_of(arguments)
     result = verify(study, settings_of(arguments, study), start=arguments.start, target=arguments.target)
     if arguments.plot:

@@ -7,6 +7,8 @@ import numpy as np
 
 from optune.analysis.cases import pace, round_up
 from optune.analysis.frequency import OpenLoop
+from optune.analysis.margins import PEAKS, gain_crossovers
+from optune.analysis.sizes import dead_time
 from optune.core.loop import Loop
 from optune.core.settings import PID
 from optune.core.study import Study
@@ -36,24 +38,43 @@ def free_gains(optimum: Optimum) -> list[int]:
             continue
         there = problem.evaluate(space, optimum.x + math.log(10) * (np.arange(len(optimum.x)) == index))
         no_worse = there is not None and there.merit() <= here.merit() + 2e-3
-        if no_worse or optimum.x[index] > space.upper[index] - 0.1:
+        if no_worse or optimum.x[index] > space.upper[index] - 0.1 or _outruns_plant(optimum, axis.loop):
             free.append(axis.loop)
     return free
 
 
+def _outruns_plant(optimum: Optimum, index: int) -> bool:
+    """Say whether a loop is far faster than anything in the model, with no limit to hold it: a relay in all but name."""
+    study, result = optimum.space.study, optimum.verification
+    outputs, point = {loop.output for loop in study.loops}, result.cases[0].setup.end
+    loop = study.loops[index]
+    if loop.sample_time or dead_time(point, loop) or study.noise < math.inf:
+        return False
+    held = (limit for limit in result.limits if limit.active and limit.kind not in PEAKS and limit.name not in outputs)
+    if any(not any(other.input == limit.name and other.saturation for other in study.loops) for limit in held):
+        return False
+    crossover = gain_crossovers(result.cases[0].open_loops["target"], index)[0].max(initial=0)
+    return bool(crossover > 30 * np.abs(point.poles).max(initial=0) > 0)
+
+
 def restrained(optimum: Optimum, loops: Sequence[int]) -> tuple[Study, str]:
-    """Return the study with a bound that makes some loops about ten times as fast as their plant, and that bound."""
+    """Return the study with a bound on some loops' gains, and that bound in words.
+
+    It lets a loop be ten times as fast as its plant, or as fast as the plant's second lag.
+    """
     study, setup = optimum.space.study, optimum.verification.cases[0].setup
-    omega = np.array([10 / pace(optimum.problem.rig, setup)])
+    sweep = 10 / pace(optimum.problem.rig, setup) * np.geomspace(1, 1e3, 31)
     gains = {}
     for index in loops:
         pids = list(optimum.verification.pids)
-        pids[index] = study.loops[index].adopt(PID(kc=1))
+        pids[index] = study.loops[index].adopt(PID(kc=math.copysign(1, pids[index].kc)))
         open_loop = OpenLoop(setup.end, study.loops, pids)
-        gains[index] = round_up(1 / abs(open_loop.each_loop(open_loop.gain(omega)[0])[index, 0]))
-    for index in loops:  # a very long td would serve as the gain that is no longer to be had
+        plant = open_loop.each_loop(open_loop.gain(sweep)[0])[index]
+        second_lag = int(np.argmax((plant.real < 0) & (np.abs(plant.imag) < -plant.real)))  # 0 where there is none
+        gains[index] = round_up(1 / abs(plant[second_lag]))
+        # A very long td would serve as the gain that is no longer to be had.
         if study.loops[index].has_derivative and study.loops[index].td is None:
-            study = study.replace_loop(index, td=(0, round_up(2 / omega[0])))
+            study = study.replace_loop(index, td=(0, round_up(2 / sweep[second_lag])))
     lone = study.loops[0]
     if len(study.loops) == 1 and not (lone.has_derivative and lone.has_ideal_derivative) and gains[0] < study.noise:
         return study.replace(noise=gains[0]), f"[robustness] noise = {gains[0]:g}"

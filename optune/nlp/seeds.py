@@ -38,7 +38,7 @@ class Seeder:
         slowest = min(max(pace(problem.rig, setup) for setup in setups), problem.horizon)
         fastest = 100 * max(np.abs(self._point.poles).max(initial=0), 1 / slowest)
         lags = [dead_time(self._point, loop) + (loop.sample_time or 0) for loop in self._study.loops]
-        self._ranges = [(0.05 / slowest, min(fastest, 3 / lag if lag else math.inf)) for lag in lags]
+        self._ranges = [(0.05 / slowest, max(3 / lag if lag else fastest, 1 / slowest)) for lag in lags]
         self._random = np.random.default_rng(0)
         self._off = tuple(loop.adopt(PID(kc=0)) for loop in self._study.loops)
         self._gains: list[list[float]] = [[] for _ in self._study.loops]

@@ -117,9 +117,10 @@ def _quadratic_step(here: Evaluation, hessian: Array, lower: Array, upper: Array
     factor = np.zeros((count + 2, count + 2))
     curvatures, directions = np.linalg.eigh(hessian[free][:, free])
     factor[:count, :count] = directions / np.sqrt(np.maximum(curvatures, 1e-5 + 1e-9 * curvatures.max(initial=0)))
-    factor[count, count], factor[-1, -1] = 10.0, _PENALTY**-0.5  # the two get a slight curvature, as the method needs
+    width = max(1.0, 30 * here.violation)  # the two get a curvature, as the method needs, but only a slight one
+    factor[count, count], factor[-1, -1] = 10.0, (width / _PENALTY) ** 0.5
     unconstrained = np.zeros(count + 2)
-    unconstrained[count:] = -(factor[count, count] ** 2), -1.0
+    unconstrained[count:] = -(factor[count, count] ** 2), -width
     turned, short = rows @ factor, (rows @ unconstrained - room) / 100
     norms = np.sqrt((turned**2).sum(axis=1) + short**2)
     system = np.vstack([-turned.T, short]) / norms

@@ -304,7 +304,7 @@ def _content_of(source: Mapping[str, Any] | PathLike, identity: str) -> Any:
     except (ValueError, TypeError, KeyError, RecursionError):
         raise InputError(f"This is not the saved state of a tuner. {advice}") from None
     if version != _FORMAT:
-        raise InputError(f"This state has the format {version}, and this optune reads the format {_FORMAT}. {advice}")
+        raise InputError(f"This state has the format {version!r}, and this optune reads the format {_FORMAT}. {advice}")
     if not intact:
         raise InputError(f"This state was damaged or edited after it was saved. {advice}")
     if tuner != identity:

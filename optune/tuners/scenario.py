@@ -1,5 +1,6 @@
 """One runner for scenarios: with an online tuner, a table, a schedule of the user's own, or fixed settings."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -94,7 +95,8 @@ def _simulated(model: Stage, scenario: Scenario, plant: Study | None) -> Study:
         pairs = zip(loops, plant.loops, strict=True)
         loops = [loop.replace(delay=own.delay, measurement_delay=own.measurement_delay) for loop, own in pairs]
     if mismatch.transfer is not None:
-        kept = {name: value for name, value in study.parameters.items() if name in mismatch.transfer}
+        words = re.findall(r"[A-Za-z_]\w*", mismatch.transfer)
+        kept = {name: value for name, value in study.parameters.items() if name in words}
         study = study.replace(model=None, transfer=mismatch.transfer, parameters=kept, uncertainty={}, reop=None)
     delays = per_loop(loops, mismatch.delay, "[scenario] plant delay", np.array([loop.delay for loop in loops]))
     return study.replace(

@@ -1,22 +1,24 @@
 """The settings with the least integral error for a move, a load, or several of them."""
 
 import contextlib
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import partial
-from importlib import import_module
 from typing import Any
 
 from optune.analysis.cases import asked_cases
 from optune.analysis.rig import Case, Rig
 from optune.analysis.verification import Verification
 from optune.analysis.verify import Brief, judge, settled_horizon
-from optune.core.errors import NoSolutionError
+from optune.core.errors import NoSolutionError, OptuneWarning
 from optune.core.study import Study
 from optune.nlp import posedness
+from optune.nlp.free_input import ideal_cost
 from optune.nlp.optimise import Optimum, optimise, pose
 from optune.nlp.robust_default import with_default_ms
 from optune.nlp.seeds import Candidate
+from optune.nlp.simultaneous import solve_simultaneously
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -46,8 +48,7 @@ class Tuning(Verification):
                 longer if longer.verified else judge(rig, problem.brief, result.pids, result.horizon, result.decisions)
             )
         return cls(
-            **{field.name: getattr(result, field.name) for field in fields(Verification)}
-            | {"cautions": (*result.cautions, *posedness.cautions(optimum))},
+            **replace(result, cautions=(*result.cautions, *posedness.cautions(optimum))).as_arguments(),
             brief=problem.brief,
             solver=optimum.solver,
             iterations=optimum.iterations,
@@ -97,13 +98,17 @@ def tune(
             optimum, notes = solve(restrained)
             cautions.append(posedness.unbounded_gain(restrained, f"these settings hold to {bound}, a mere guess"))
     if study.solver.simultaneous:
-        optimum = import_module("optune.nlp.simultaneous").solve_simultaneously(optimum)
+        optimum = solve_simultaneously(optimum)
     result = Tuning.of(optimum)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", OptuneWarning)
+        least = ideal_cost(optimum) if ideal else None
+    cautions += dict.fromkeys(str(warning.message) for warning in caught if warning.category is OptuneWarning)
     return replace(
         result,
         notes=(*notes, *result.notes),
         cautions=(*cautions, *result.cautions),
-        ideal_cost=import_module("optune.nlp.free_input").ideal_cost(optimum) if ideal else None,
+        ideal_cost=least,
     )
 
 
