@@ -58,7 +58,7 @@ class _PlantResponse:
             return response
         states = back_substitute(self._triangle, s, self._b[:, :, None])
         flat = self._c @ states.reshape(len(states), len(self._drivers) * len(s))
-        response[:, self._drivers] = flat.reshape(count, -1, len(s)) + self._d[:, :, None]
+        response[:, self._drivers] = flat.reshape(count, len(self._drivers), len(s)) + self._d[:, :, None]
         if self.longest_delay:
             response *= np.exp(-self._delays[:, :, None] * s)
         for index, period in self._holds:

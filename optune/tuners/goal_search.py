@@ -24,6 +24,7 @@ from optune.tuners.goal_result import GoalLevel
 
 _FINE = 1e-8
 _GAMMA_STEPS = 150
+_FAINT = 1e-3  # a share of gamma that any stable loop can bear
 
 
 class Least(NamedTuple):
@@ -93,25 +94,21 @@ class GoalSearch:
                 raise
             problem, found = explore(problem, [self._decaying_start()], progress=self.progress)
         best: Candidate = found.space.decode(found.solution.x)
-        if not found.solution.feasible:  # this names the limits that are in conflict, or finds a way after all
+        if not found.solution.feasible:
+            if name == "weighted_error" and explore(self._eased(_FAINT), progress=self.progress)[1].solution.feasible:
+                raise self._too_steep(", and keep the limits. Choose a lower gamma, or list other goals in [goals]")
+            # This names the limits that are in conflict, or finds a way after all.
             result = optimise(problem, [best], progress=self.progress).verification
             best = result.pids, result.decisions
         return Least(self.gauge.value(name, Trial(problem, *best)), best)
 
     def _decaying_start(self) -> Candidate:
-        """Return settings with a finite weighted error. They may be few, so the weight is raised step by step.
-
-        The error under a load leads the way. That after a set-point step is content to hide a slow pole behind a zero.
-        """
-
-        def at(share: float) -> Problem:
-            gauge = replace(self.gauge, decay=share * self.gauge.decay, approximated=None)
-            return replace(self.problem, objective=partial(one_figure, gauge, "load_weighted_error"))
-
-        found = explore(at(reached := 1e-3), progress=self.progress)[1]
+        """Return settings with a finite weighted error. They may be few, so the weight is raised step by step."""
+        found = explore(self._eased(reached := _FAINT), progress=self.progress)[1]
         space, x, share = found.space, found.solution.x, 1.0
         for _ in range(_GAMMA_STEPS):
-            solution = sqp.minimise(partial(at(share).evaluate, space), x, space.lower, space.upper, precision=1e-3)
+            evaluate = partial(self._eased(share).evaluate, space)
+            solution = sqp.minimise(evaluate, x, space.lower, space.upper, precision=1e-3)
             if solution is None:
                 share = (share + reached) / 2
             elif share == 1:
@@ -120,11 +117,24 @@ class GoalSearch:
                 x, reached, share = solution.x, share, min(1.0, 3 * share - 2 * reached)
             if share < min(1.0, 1.002 * reached):
                 break
-        gamma = (self.problem.rig.study.goals or Goals()).gamma
-        raise NoSolutionError(
-            f"With gamma = {gamma:g} the weighted error is infinite for all settings that were tried: none makes the "
-            f"error die out as fast as its weight grows. It was finite up to gamma = {reached * gamma:.2g}; choose a "
-            "gamma well below that."
+        raise self._too_steep(f". It was finite up to gamma = {reached * self._gamma:.2g}; stay well below that")
+
+    def _eased(self, share: float) -> Problem:
+        """Return the problem of the least weighted error under a load, at a share of gamma.
+
+        That keeps every pole away from the line, where a set-point step is content to hide a slow one behind a zero.
+        """
+        gauge = replace(self.gauge, decay=share * self.gauge.decay, approximated=None)
+        return replace(self.problem, objective=partial(one_figure, gauge, "load_weighted_error"))
+
+    @property
+    def _gamma(self) -> float:
+        return (self.problem.rig.study.goals or Goals()).gamma
+
+    def _too_steep(self, ending: str) -> NoSolutionError:
+        return NoSolutionError(
+            f"With gamma = {self._gamma:g} the goal weighted_error is infinite: no settings were found that make the "
+            f"error die out as fast as its weight grows{ending}."
         )
 
     def attain(self, goals: Mapping[str, Goal], guesses: Sequence[Candidate]) -> Optimum:

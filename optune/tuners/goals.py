@@ -18,6 +18,12 @@ from optune.tuners.transition import Tuning
 
 __all__ = ["attain_goals", "trade_off"]
 
+_CONTENT_WITH_SLOW = {"phase_margin", "gain_margin", "ms", "mt", "noise", "overshoot", "travel"}
+_NO_SPEED = (
+    "No goal asks for speed, so a controller that does next to nothing can win. "
+    "Add one, such as crossover, settling_time or load_iae."
+)
+
 
 def attain_goals(
     study: Study,
@@ -49,7 +55,8 @@ def attain_goals(
         search = GoalSearch.of(study.replace_loop(type="PI"), list(goals), start, target, progress)
         model = None if options.form == "exact" else model
     result = _attain(search, options) if model is None else _on_model(search, model, options)
-    return replace(result, notes=(*notes, *result.notes))
+    cautions = [_NO_SPEED] if goals.keys() <= _CONTENT_WITH_SLOW else []
+    return replace(result, notes=(*notes, *result.notes), cautions=(*cautions, *result.cautions))
 
 
 def _second_lag(model: LowOrder) -> float:

@@ -46,6 +46,15 @@ def test_goals_that_are_all_beaten_give_a_negative_z():
     assert "every good value is met" in str(result)
 
 
+def test_a_margin_without_a_crossover_is_infinite_and_no_obstacle():
+    study = study_of("1/(s+1)", gain_margin=[3, 2], noise=[2, 4], settling_time=[0.5, 2])
+
+    result = optune.attain_goals(study, start=0, target=1)
+
+    assert result.verified and 0 < result.z < 1
+    assert (result.goals[0].value, result.to_dict()["goals"][0]["value"]) == (math.inf, None)
+
+
 @pytest.mark.slow
 def test_a_path_limit_holds_against_the_goals():
     study = study_of("exp(-s)/(5*s+1)", iae=[2, 4], mt=[1.1, 1.5]).replace(limits={"u": [-1, 1.5]})
@@ -147,6 +156,16 @@ def test_goals_that_make_no_sense_are_bad_input(goals, message, tmp_path, capsys
 
     assert status == 2
     assert message in found["error"]
+
+
+@pytest.mark.slow
+def test_limits_that_rule_out_a_finite_weighted_error_are_not_blamed_alone():
+    with pytest.raises(NoSolutionError, match=r"weighted_error is infinite.*keep the limits.*lower gamma"):
+        optune.attain_goals(optune.load_study("two_tanks"), start=1.3, target=2.9)
+
+
+def test_goals_that_do_not_ask_for_speed_get_a_warning():
+    assert "No goal asks for speed" in optune.attain_goals(study_of(ms=[1.3, 2]), start=0, target=1).warnings[0]
 
 
 def test_the_classic_goals_need_an_ultimate_point():
