@@ -80,7 +80,7 @@ class Table(Shown):
     audit: Audit | None = None
     solver: str
     iterations: int = 0
-    """The optimiser's evaluations, over all cells."""
+    """The optimiser's, over all cells and pieces."""
     notes: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()
 

@@ -28,16 +28,20 @@ class Atlas:
 
     def __init__(self, workers: Workers, journal: Journal, horizon: float | None) -> None:
         self.workers, self.horizon, self._journal = workers, horizon, journal
-        self.progress: Progress | None = None
+        self.progress = Progress("", shown=False)
         self.study, self.near = workers.bench.study, Neighbourhood(workers.bench.region)
         self.solved: dict[Move, Solved] = {}
         self.columns: tuple[Column, ...] = ()
         self.iterations = 0
-        self.solvers: set[str] = set()
+        self._solvers: set[str] = set()
         self._cautions: dict[str, str] = {}
         self._logs: dict[Move, Array] = {}
         self._earlier: dict[Move, Cell] = {}
         self._batch = 0
+
+    @property
+    def solver(self) -> str:
+        return " and ".join(sorted(self._solvers))
 
     @property
     def cautions(self) -> tuple[str, ...]:
@@ -77,17 +81,20 @@ class Atlas:
         self._batch += 1
         keys = [f"{self._batch} {order.move} {order.horizon} {order.search} {at}" for at, order in enumerate(orders)]
         results = {index: found for index, key in enumerate(keys) if (found := self._journal.find(key))}
+        self.progress.advance(sum(self._is_new(orders[index]) for index in results))
         missing = [index for index in range(len(orders)) if index not in results]
         for index, solved in self.workers.each(solve_move, [orders[index] for index in missing]):
             results[missing[index]] = solved
             self._journal.add(keys[missing[index]], solved)
-            if self.progress is not None:
-                self.progress.advance(orders[missing[index]].move not in self.solved)
+            self.progress.advance(self._is_new(orders[missing[index]]))
         return [self._count(results[index]) for index in range(len(orders))]
+
+    def _is_new(self, order: Order) -> bool:
+        return order.horizon is not None and order.move not in self.solved
 
     def _count(self, new: Solved) -> Solved:
         self.iterations += new.iterations
-        self.solvers |= {new.solver} - {""}
+        self._solvers |= {new.solver} - {""}
         self.columns = self.columns or tuple(map(column_of, new.axes))
         for caution in new.cautions:  # each kind is told once, whatever its numbers
             where = self.workers.bench.region.describe(new.cell.move)

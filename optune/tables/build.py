@@ -112,15 +112,13 @@ def _build(
             raise NoSolutionError(
                 f"No cell of the grid has verified settings. For {bench.region.describe(move)}: {solved.cell.reason}"
             )
-        table, atlas.progress = _plain_table(study, atlas), None
+        table = _plain_table(study, atlas)
         if not plain:
             table = safe_table(table, atlas, old, progress)
     resumed = [f"{journal.resumed} solves were taken over from an interrupted build."] * bool(journal.resumed)
     table = replace(
         table,
         cells=tuple(_with_use(table, cell) for cell in table.cells),
-        solver=" and ".join(sorted(atlas.solvers)),
-        iterations=atlas.iterations,
         notes=(*table.notes, *resumed),
     )
     if output is not None:
@@ -140,7 +138,8 @@ def _plain_table(study: Study, atlas: Atlas) -> Table:
         horizon=atlas.horizon,
         cells=tuple(cells.values()),
         interpolation=plain_interpolation(bench.region, atlas.columns, cells),
-        solver="",
+        solver=atlas.solver,
+        iterations=atlas.iterations,
         notes=(*bench.rig(atlas.horizon).steady.notes[:1], *bench.plant.notes),
         cautions=atlas.cautions,
     )

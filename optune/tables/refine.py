@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from optune.core.display import Progress
 from optune.core.interpolation import Interpolation, Piece
 from optune.core.region import STEP, Move
 from optune.model.buffered import Array
@@ -29,9 +28,9 @@ _GRID_PROBES = 12
 class Refinement:
     """The pieces of a table, which can be mended where an audit finds fault."""
 
-    def __init__(self, atlas: Atlas, progress: Progress) -> None:
+    def __init__(self, atlas: Atlas) -> None:
         region = atlas.workers.bench.region
-        self._atlas, self._progress, self._frame = atlas, progress, Frame(region, smallest_step(region))
+        self._atlas, self._frame = atlas, Frame(region, smallest_step(region))
         self._cuts: dict[Box, tuple[int, float]] = {}
         self._pieces: dict[Box, Piece] = {}
         self._failures: list[Place] = []
@@ -95,7 +94,7 @@ class Refinement:
             fits = {}
             for index, fitted in atlas.workers.each(fit_piece, [self._order(box, optima[box]) for box in complete]):
                 fits[complete[index]] = fitted
-                self._progress.advance(fitted.piece is not None)
+                atlas.progress.advance()
             for box in complete:
                 piece, needs, iterations = fits[box]
                 atlas.iterations += iterations

@@ -14,15 +14,15 @@ _TOO_TIGHT = -1e-4  # of a span: a fifth of what fails an audit is mended alread
 
 def safe_table(plain: Table, atlas: Atlas, old: Table | None, progress: bool) -> Table:
     """Return the table with safe pieces in place of the plain ones. Its audit's moves had no part in making it."""
-    with Progress("Pieces made safe", shown=progress) as counter:
-        refinement = Refinement(atlas, counter)
+    with Progress("Refining and auditing, steps done", shown=progress) as atlas.progress:
+        refinement = Refinement(atlas)
         if old is not None and old.region == plain.region:
             refinement.cut_like(old.interpolation)
         refinement.cover()
         for seed in range(_MENDING_ROUNDS + _REFUSING_ROUNDS + 1):
             cells = (*plain.cells, *(solved.cell for solved in atlas.solved.values() if not solved.cell.on_grid))
             table = replace(plain, cells=cells, interpolation=refinement.interpolation())
-            auditor = Auditor(table, atlas.workers, seed, None, counter=Progress("", shown=False))
+            auditor = Auditor(table, atlas.workers, seed, None, atlas.progress)
             probes = auditor.check(AUDIT_MOVES * (1 + len(table.study.axes)))
             tight = [probe for probe in probes if probe.fault or (probe.margin or 0) < _TOO_TIGHT]
             if seed < _MENDING_ROUNDS and tight:
@@ -32,4 +32,5 @@ def safe_table(plain: Table, atlas: Atlas, old: Table | None, progress: bool) ->
                     refinement.refuse(probe.move, probe.fault or "")
             else:
                 break
+        table = replace(table, solver=atlas.solver, iterations=atlas.iterations)
         return table.with_audit(auditor.result(probes, atlas))
