@@ -4,9 +4,9 @@ Run: python benchmarks/envelope_update.py [SAMPLES]
 """
 
 import gc
+import resource
 import sys
 import time
-import tracemalloc
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -161,11 +161,10 @@ def side_by_side(example: Example, samples: int = 28) -> tuple[list[float], list
     return ours, theirs, apart
 
 
-def memory_in_use(samples: int, looks: int = 5) -> list[int]:
-    """Return the bytes that Python holds at even intervals, while set-point steps keep the tuner at work."""
+def memory_in_use(samples: int, looks: int = 5) -> list[tuple[int, int]]:
+    """Return Python's live blocks and the process's peak memory at even intervals, under set-point steps."""
     tuner = optune.EnvelopeTuner(optune.load_study("delayed_integrator"))
     level, bias, line, held = 0.0, 0.0, [0.0] * 4, []
-    tracemalloc.start()
     for sample in range(1, samples + 1):
         setpoint = 0.5 * (sample // 100 % 2)
         pid = tuner.update(setpoint, level, line[-1]).pid
@@ -174,8 +173,7 @@ def memory_in_use(samples: int, looks: int = 5) -> list[int]:
         level += 0.05 * line[0]
         if sample % (samples // looks) == 0:
             gc.collect()
-            held.append(tracemalloc.get_traced_memory()[0])
-    tracemalloc.stop()
+            held.append((sys.getallocatedblocks(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss))
     return held
 
 
@@ -188,7 +186,8 @@ def main(samples: int) -> None:
             f"{theirs / ours:.1f} times as fast. The settings agree to {runs[0][2]:.1g}."
         )
     if samples:
-        print(f"Memory over {samples} samples, in kB:", *(f"{size / 1e3:.0f}" for size in memory_in_use(samples)))
+        blocks, peaks = zip(*memory_in_use(samples), strict=True)
+        print(f"Over {samples} samples: live blocks", *blocks, "and peak memory in kB", *peaks)
 
 
 if __name__ == "__main__":

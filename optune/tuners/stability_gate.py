@@ -63,8 +63,10 @@ class StabilityGate:
                 swings[-1, 0] = math.copysign(max(abs(error), abs(swings[-1, 0])), error)
                 continue
             swings[:] = [*swings[1:], (error, now)]
-            peaks, quick = np.abs(swings[:-1, 0]), now - swings[0, 1] <= 2 * _LONGEST_CYCLE * self._stage.paces[index]
-            if quick and peaks.all() and (peaks[2:] >= _SUSTAINED * peaks[:2]).all():
+            peaks, cycle = np.abs(swings[:-1, 0]), (now - swings[0, 1]) / 2
+            # No loop can swing faster than twice its dead time, but noise can.
+            own = 2 * self._stage.dead_times[index] <= cycle <= _LONGEST_CYCLE * self._stage.paces[index]
+            if own and peaks.min() > 2 * self._threshold[index] and (peaks[2:] >= _SUSTAINED * peaks[:2]).all():
                 self.forget_swings()
                 return True
         return False

@@ -164,4 +164,4 @@ def test_new_settings_cause_no_bump_at_zero_error(p_weight):
 def test_memory_stays_flat():
     """benchmarks/envelope_update.py runs 100,000 samples."""
     held = runpy.run_path(ROOT / "benchmarks" / "envelope_update.py")["memory_in_use"](5000)
-    assert held[-1] - held[2] < 10_000  # one float a sample would be 64,000 bytes
+    assert held[-1][0] - held[2][0] < 200  # one number kept for each sample would be 2,000 blocks

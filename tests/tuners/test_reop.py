@@ -43,6 +43,7 @@ def test_the_fitted_schedule_follows_the_rule():
     assert not schedule.covers(3)
 
 
+@pytest.mark.slow
 def test_the_optimum_is_no_worse_than_any_point_of_a_grid():
     study = changing_gain(reop={"horizon": 100}).replace(ms=np.inf)
     study = study.replace(scenario=study.scenario.replace(duration=101, events=study.scenario.events[:1]))

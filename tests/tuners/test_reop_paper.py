@@ -49,6 +49,7 @@ def tails(run):
     return np.abs(offsets(run)[:, 200:]).max(axis=1)
 
 
+@pytest.mark.slow
 def test_the_step_test_behind_the_tables():
     stage, times = Stage(load_study("isothermal_reactor")), [3.20, 1.91, 1.44, 1.21, 1.07, 0.96, 0.78]
     for rate, gain, time in zip(RATES, GAINS, times, strict=True):
