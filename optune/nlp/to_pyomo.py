@@ -152,7 +152,7 @@ def _description(problem: Problem, components: Components) -> list[str]:
         f"The least {study.criterion} for {cases}, up to time {problem.horizon:g}.": True,
         "Limits hold only at the points of t, and not beyond it; stability is not required. "
         "Check the result with optune.verify.": True,
-        "Solve it with Ipopt's option nlp_scaling_method = user-scaling, which uses the suffix scaling_factor.": True,
+        "Solve it with Ipopt's options nlp_scaling_method = user-scaling and mu_init = 1e-3.": True,
         "The model's parameters are written as numbers. A setting that the study does not bound may move by a factor "
         f"of {_OPEN_BOUND:g}.": True,
         "Where a limit is a share of the peak error, or has one side only, its scale is that of the initial "

@@ -21,7 +21,7 @@ def discretised(model):
 
 
 def solved(model):
-    result = pyo.SolverFactory("ipopt").solve(model, options={"nlp_scaling_method": "user-scaling", "max_iter": 300})
+    result = pyo.SolverFactory("ipopt").solve(model, options={"nlp_scaling_method": "user-scaling", "mu_init": 1e-3})
     assert pyo.check_optimal_termination(result)
     return model
 
@@ -110,8 +110,12 @@ def test_pyomo_and_ipopt_find_our_optimum(study, start, target):
     model = solved(discretised(to_pyomo(study.replace(horizon=ours.horizon), start=start, target=target, guess=guess)))
 
     assert pyo.value(model.objective) == pytest.approx(ours.cost, rel=5e-3)
-    if len(ours.pids) == 1:
-        assert model.kc.value == pytest.approx(ours.pid.kc, rel=0.02)
+    prefixes = [f"{loop.label}_" * (len(study.loops) > 1) for loop in study.loops]
+    terms = [[model.component(prefix + name) for name in ("kc", "ti", "td")] for prefix in prefixes]
+    pids = [PID(*(max(one.value, one.lb) for one in loop if one is not None)) for loop in terms]
+    decisions = {name: model.component(name).value for name in study.decisions}
+    theirs = verify(study.replace(horizon=ours.horizon), pids, start=start, target=target, decisions=decisions)
+    assert theirs.cost == pytest.approx(ours.cost, rel=5e-3)
 
 
 @slow

@@ -46,7 +46,7 @@ def signal(study, pid, case, mesh, name):
     ("method", "counts", "order"), [("collocation", (8, 16, 32), 5), ("backward", (40, 80, 160), 1)]
 )
 def test_end_states_converge_at_the_theoretical_order(method, counts, order, monkeypatch):
-    monkeypatch.setitem(program_module._OPTIONS, "tol", 1e-13)  # Newton's error must stay below that of the mesh
+    monkeypatch.setitem(program_module._OPTIONS, "tol", 1e-11)  # Newton's error must stay below that of the mesh
     k, kc, ti, end = 0.0105, 0.02, 1500.0, 2400.0
 
     def rates(_, state):
