@@ -52,7 +52,9 @@ def random_table(seed, *, loops=1, parameters=0, decisions=0, load=False, depth=
             low, high = box[axis]
             middle = 0.0 if level == 0 else random.uniform(0.7 * low + 0.3 * high, 0.3 * low + 0.7 * high)
             splits.append(None)
-            below, above = (grow([*box[:axis], side, *box[axis + 1 :]], level + 1) for side in ((low, middle), (middle, high)))
+            below, above = (
+                grow([*box[:axis], side, *box[axis + 1 :]], level + 1) for side in ((low, middle), (middle, high))
+            )
             splits[index] = Split(coordinate=2 + axis, threshold=middle, below=below, above=above)
             return index
         corners = (spreads * random.normal(size=(2 ** len(box), len(columns)))).tolist()
@@ -81,7 +83,11 @@ def random_table(seed, *, loops=1, parameters=0, decisions=0, load=False, depth=
         ),
     )
     probes = [Probe(move=(0, 1, *axes.values()), margin=0.1, limit="y <= 1", loss=0.01)]
-    return table.with_audit(Audit(names=table.region.names, seed=1, probes=probes, subject=table.digest)) if audited else table
+    return (
+        table.with_audit(Audit(names=table.region.names, seed=1, probes=probes, subject=table.digest))
+        if audited
+        else table
+    )
 
 
 def awkward_moves(table, count, seed=0):

@@ -6,7 +6,6 @@ from optune.cli.audit import add_study_option, named_study
 from optune.cli.form_options import add_form_options, form_of
 from optune.cli.outcome import Outcome, add_plot, save_plot
 from optune.core.errors import InputError
-from optune.core.study_file import load_study
 from optune.core.table_file import load_table
 from optune.output.export import check_destination, export
 

@@ -12,23 +12,23 @@ from optune.core.settings import PID
 from optune.core.study import Study
 
 
-def add_form_options(parser: argparse.ArgumentParser) -> None:
+def add_form_options(parser: argparse.ArgumentParser, flag: str = "--form") -> None:
     group = parser.add_argument_group("settings in the controller's own terms")
     either = group.add_mutually_exclusive_group()
-    either.add_argument("--form", metavar="|".join(ALGORITHMS), help="default: standard")
-    either.add_argument("--controller", dest="form", metavar="NAME", help=", ".join(PRESETS))
+    either.add_argument(flag, dest="controller", metavar="|".join(ALGORITHMS), help="default: standard")
+    either.add_argument("--controller", metavar="NAME", help=", ".join(PRESETS))
     group.add_argument("--gain", metavar="|".join(GAINS), help="default: the model's units")
     group.add_argument("--repeats", action="store_true", help="repeats per time unit in place of an integral time")
     group.add_argument("--times-in", metavar="s|min|h", help="the controller's unit of time")
     group.add_argument("--model-time-unit", metavar="s|min|h", help="the model's, where the study does not say")
-    for flag, what in (("--pv-range", "measurement"), ("--op-range", "controller's output")):
-        group.add_argument(flag, type=float, nargs=2, metavar=("LOW", "HIGH"), help=f"the range of the {what}")
+    for option, what in (("--pv-range", "measurement"), ("--op-range", "controller's output")):
+        group.add_argument(option, type=float, nargs=2, metavar=("LOW", "HIGH"), help=f"the range of the {what}")
 
 
 def form_of(arguments: argparse.Namespace, study: Study | None = None) -> Form | None:
     """Return the form that was asked for, if any. With a study, refuse a hopeless one before the work begins."""
     options = {
-        "name": arguments.form,
+        "name": arguments.controller,
         "gain": arguments.gain,
         "repeats": arguments.repeats,
         "time_unit": arguments.times_in,

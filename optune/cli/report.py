@@ -8,7 +8,6 @@ from optune.cli.form_options import add_form_options, form_of
 from optune.cli.outcome import Outcome, add_move, add_parameters
 from optune.cli.study_options import add_settings, is_table, settings_of, study_of
 from optune.core.errors import InputError
-from optune.core.study_file import load_study
 from optune.core.table_file import load_table
 from optune.output.report import check_page, report
 from optune.tuners.transition import tune

@@ -38,7 +38,7 @@ class FormColumns:
     @classmethod
     def of_table(cls, table: Table, form: Form | str | None) -> "FormColumns":
         """Return the columns, or refuse a form in which not all of the settings could be given."""
-        study, settings = table.study, [cell.pids for cell in table.cells if cell.pids]
+        study, settings = table.study, [cell.pids for cell in table.cells if cell.verified]
         if not settings:
             raise NoSolutionError("This table has no solved cell, so it holds no settings. Mend the study first.")
         form, samples, reversing = Form.of(form or "standard"), [], []
@@ -68,7 +68,9 @@ class FormColumns:
             # The parallel form shows no td, so a filter that follows td needs a column.
             keys = (*form.keys, *["tf"] * (form.algorithm == "parallel" and loop.derivative_filter is None))
             columns += [
-                FormColumn(index, key, prefix + label(form, key), unit(form, key)) for key in keys if key in sample.values
+                FormColumn(index, key, prefix + label(form, key), unit(form, key))
+                for key in keys
+                if key in sample.values
             ]
         return (*columns, *(FormColumn(None, name, name, "") for name in self.study.decisions))
 

@@ -152,7 +152,13 @@ def label(form: Form, key: str) -> str:
 
 def unit(form: Form, key: str) -> str:
     gain, time = _GAIN_UNITS[form.gain or "units"], form.time_unit or "time unit"
-    units = {"ki": f"{gain or 'gain'} per {time}", "kd": f"{gain or 'gain'} x {time}", "repeats": f"1/{time}", "alpha": "", "p_weight": ""}
+    units = {
+        "ki": f"{gain or 'gain'} per {time}",
+        "kd": f"{gain or 'gain'} x {time}",
+        "repeats": f"1/{time}",
+        "alpha": "",
+        "p_weight": "",
+    }
     return units.get(key, gain if key in ("kc", "kp", "band") else time)
 
 

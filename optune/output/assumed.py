@@ -9,7 +9,9 @@ from optune.core.limit import Limit
 from optune.core.study import DEFAULT_MS, IN_MEMORY, Study
 
 AT_REST = "The plant is at rest at the start, with the controller's output steady."
-SETTINGS_FIRST = "The settings are written first, without a bump, and the set point after them. They stay for the whole move."
+SETTINGS_FIRST = (
+    "The settings are written first, without a bump, and the set point after them. They stay for the whole move."
+)
 
 
 def study_facts(study: Study) -> list[tuple[str, str]]:
@@ -20,7 +22,9 @@ def study_facts(study: Study) -> list[tuple[str, str]]:
         for time, place in ((loop.delay, f"after {loop.input}"), (loop.measurement_delay, f"before {loop.sensed}"))
         if time
     ]
-    others = {loop.output: loop.setpoint for loop in study.loops if loop is not study.lead and loop.setpoint is not None}
+    others = {
+        loop.output: loop.setpoint for loop in study.loops if loop is not study.lead and loop.setpoint is not None
+    }
     uncertain = "; ".join(f"{name} {_between(ends)}" for name, ends in study.uncertainty.items())
     peaks = {"Ms": study.ms or math.inf, "Mt": study.mt, "noise gain": study.noise}
     bounds = (f"{kind} <= {bound:g}" for kind, bound in peaks.items() if bound < math.inf)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from optune.core.form_columns import FormColumn
 from optune.core.table import Table
-from optune.output.languages import C, JAVASCRIPT, STRUCTURED_TEXT, body_in, indented, is_whole, literal
+from optune.output.languages import JAVASCRIPT, STRUCTURED_TEXT, C, body_in, indented, is_whole, literal
 from optune.output.routine import STATUSES, Routine
 
 # Between these pairs a space goes: they would open or close a comment, or begin a trigraph or a pragma.
@@ -28,7 +28,9 @@ def _comment(paragraphs: Sequence[str], margin: str) -> list[str]:
     lines = []
     for paragraph in paragraphs:
         hanging = margin + "  " * paragraph.startswith(("-", " ")) + "  " * paragraph.startswith(" ")
-        wrapped = textwrap.wrap(_inert(paragraph), 116, initial_indent=margin, subsequent_indent=hanging, break_on_hyphens=False)
+        wrapped = textwrap.wrap(
+            _inert(paragraph), 116, initial_indent=margin, subsequent_indent=hanging, break_on_hyphens=False
+        )
         lines += wrapped or [margin.rstrip()]
     return lines
 
@@ -39,8 +41,13 @@ def _unit(column: FormColumn) -> str:
 
 def _usage(table: Table, routine: Routine, status: str) -> list[str]:
     ranges = zip(routine.inputs.items(), table.region.ranges, strict=True)
-    meanings = {"start": f"the set point of {table.study.lead.output} before the move", "target": "the set point after it"}
-    size = sum(len(value) * (4 if is_whole(value) else 8) for value in routine.constants.values() if isinstance(value, list))
+    meanings = {
+        "start": f"the set point of {table.study.lead.output} before the move",
+        "target": "the set point after it",
+    }
+    size = sum(
+        len(value) * (4 if is_whole(value) else 8) for value in routine.constants.values() if isinstance(value, list)
+    )
     return [
         *(f"  in   {key}: {meanings.get(key, name)}, from {low:g} to {high:g}" for (key, name), (low, high) in ranges),
         *(f"  out  {key}: {column.name}, {_unit(column)}" for key, column in routine.outputs.items()),
@@ -53,7 +60,12 @@ def _usage(table: Table, routine: Routine, status: str) -> list[str]:
 def c_file(table: Table, routine: Routine, name: str, notes: Sequence[str]) -> str:
     arguments = [*(f"double {key}" for key in routine.inputs), *(f"double *{key}" for key in routine.outputs)]
     prototype = f"int {name}({', '.join(arguments)})"
-    usage = ["Entry point (C99; link with -lm; no state and no heap, so any task may call it):", "", f"  {prototype};", ""]
+    usage = [
+        "Entry point (C99; link with -lm; no state and no heap, so any task may call it):",
+        "",
+        f"  {prototype};",
+        "",
+    ]
     usage += [*_usage(table, routine, "returns"), f"{name}_audited is 1 if the table passed its audit, and else 0."]
     lines = ["/*", *_comment([*notes, "", *usage], " * "), " */", "", "#include <math.h>", "", f"{prototype};"]
     lines += [f"const int {name}_audited = {int(table.status == 'audited')};", ""]
@@ -87,7 +99,9 @@ def structured_text_file(table: Table, routine: Routine, name: str, notes: Seque
             f"audited : BOOL := {str(table.status == 'audited').upper()}",
             *(f"{key} : LREAL" for key in routine.outputs),
         ],
-        "VAR CONSTANT": [f"{declared(key, is_whole(value), None)} := {literal(value)}" for key, value in numbers.items()],
+        "VAR CONSTANT": [
+            f"{declared(key, is_whole(value), None)} := {literal(value)}" for key, value in numbers.items()
+        ],
         "VAR": [
             "filled : BOOL := FALSE",
             *(declared(key, is_whole(values), len(values)) for key, values in arrays.items()),
@@ -108,6 +122,9 @@ def javascript(routine: Routine) -> str:
         f"const {key} = {f'[{literal(value)}]' if isinstance(value, list) else literal(value)};"
         for key, value in routine.constants.items()
     ]
-    variables = ["const settings = {};", *(f"let {key}{' = []' if length else ''};" for key, _, length in routine.variables)]
+    variables = [
+        "const settings = {};",
+        *(f"let {key}{' = []' if length else ''};" for key, _, length in routine.variables),
+    ]
     body = indented([*variables, *body_in(JAVASCRIPT, routine)])
     return "\n".join([*constants, f"function lookup({', '.join(routine.inputs)}) {{", *body, "}", ""])

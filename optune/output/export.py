@@ -46,7 +46,9 @@ def export(subject: Table | Schedule, path: PathLike, *, form: Form | str | None
         columns.require_time_unit()
         name = entry_point(file.stem)
         content = f"the lookup, as {name}"
-        write_atomically(file, _CODE[suffix](subject, routine_of(subject, columns), name, table_lines(subject, columns)))
+        write_atomically(
+            file, _CODE[suffix](subject, routine_of(subject, columns), name, table_lines(subject, columns))
+        )
     return Written(path=file, content=content, status=subject.status, warnings=subject.warnings)
 
 
@@ -64,14 +66,14 @@ def _table_sheet(table: Table, columns: FormColumns, *, with_units: bool) -> She
     nothing: list[Entry] = [None] * len(names)
     rows: list[list[Entry]] = []
     for cell in table.grid_cells:
-        optimum = columns.printed(cell.pids, cell.decisions) if cell.pids else nothing
+        optimum = columns.printed(cell.pids, cell.decisions) if cell.verified else nothing
         try:
             found = table.lookup_quietly(cell.start, cell.target, cell.parameters)
             used: list[Entry] = [*columns.printed(found.pids, found.decisions), alarm or table.status]
             remark = None if cell.ms is None else f"Ms is held to {cell.ms:g} here."
         except OutsideTableError as error:
             used, remark = [*nothing, "refused"], cell.reason or str(error)
-        rows.append([*cell.move, *used, *optimum, cell.cost, remark])
+        rows.append([*cell.move, *used, *optimum, cell.cost if cell.verified else None, remark])
     headings = [*table.region.names, *names, "status", *(f"optimal {name}" for name in names)]
     headings += [f"optimal {table.study.criterion}", "remark"]
     optimal = "The optimal columns are on record only: an optimum may stand on its limits, where the lookup keeps back."
@@ -83,5 +85,5 @@ def _table_sheet(table: Table, columns: FormColumns, *, with_units: bool) -> She
 def _schedule_sheet(schedule: Schedule) -> Sheet:
     alarm = None if schedule.status == "audited" else "NOT SAFE"
     notes = [*schedule.statements(), origin_of(schedule.table), *filter(None, controller_lines(schedule.columns))]
-    rows = [[*row, alarm or schedule.status] for row in schedule.rows]
+    rows: list[list[Entry]] = [[*row, alarm or schedule.status] for row in schedule.rows]
     return Sheet(headings=[*schedule.headings, "status"], rows=rows, notes=notes, alarm=alarm)

@@ -44,7 +44,16 @@ class Language:
     otherwise: str = "} else {"
 
 
-C = Language(calls={"min": "fmin({})", "max": "fmax({})", "abs": "fabs({})", "round": "floor({} + 0.5)", "exp": "exp({})", "log": "log({})"})
+C = Language(
+    calls={
+        "min": "fmin({})",
+        "max": "fmax({})",
+        "abs": "fabs({})",
+        "round": "floor({} + 0.5)",
+        "exp": "exp({})",
+        "log": "log({})",
+    }
+)
 JAVASCRIPT = replace(
     C,
     calls={name: f"Math.{name}({{}})" for name in C.calls},
@@ -54,7 +63,8 @@ JAVASCRIPT = replace(
     leave="return {{ status: {}, piece, settings }};",
 )
 STRUCTURED_TEXT = Language(
-    calls={name: f"{name.upper()}({{}})" for name in C.calls} | {"log": "LN({})", "round": "DINT_TO_LREAL(LREAL_TO_DINT({}))"},
+    calls={name: f"{name.upper()}({{}})" for name in C.calls}
+    | {"log": "LN({})", "round": "DINT_TO_LREAL(LREAL_TO_DINT({}))"},
     operators={"==": "=", "&&": "AND", "!": "NOT "},
     output="{}",
     assign="{} := {};",
@@ -70,7 +80,13 @@ STRUCTURED_TEXT = Language(
 def literal(value: Constant) -> str:
     """Return a number, or the lines of a list, with every digit and in a spelling that all three languages take."""
     if isinstance(value, list):
-        return textwrap.fill(", ".join(map(literal, value)), 116, initial_indent=_INDENT, subsequent_indent=_INDENT, break_on_hyphens=False)
+        return textwrap.fill(
+            ", ".join(map(literal, value)),
+            116,
+            initial_indent=_INDENT,
+            subsequent_indent=_INDENT,
+            break_on_hyphens=False,
+        )
     digits, _, exponent = repr(value).partition("e")
     return f"{digits if '.' in digits else digits + '.0'}E{int(exponent)}" if exponent else digits
 
@@ -130,7 +146,11 @@ class _Translator:
             case ast.UnaryOp(operator, operand):
                 symbol = _OPERATORS[type(operator)]
                 return language.operators.get(symbol, symbol) + spell(operand, 5)
-            case ast.BinOp(left, operator, right) | ast.BoolOp(operator, [left, right]) | ast.Compare(left, [operator], [right]):
+            case (
+                ast.BinOp(left, operator, right)
+                | ast.BoolOp(operator, [left, right])
+                | ast.Compare(left, [operator], [right])
+            ):
                 symbol = _OPERATORS[type(operator)]
                 binding = _BINDING.get(symbol, 2)
                 text = f"{spell(left, binding)} {language.operators.get(symbol, symbol)} {spell(right, binding + 1)}"

@@ -8,7 +8,7 @@ from importlib import metadata
 
 from optune.core.forms import Converted
 from optune.core.study import Study
-from optune.output.markup import Html, bullets, grid, join, section, tag, tiles
+from optune.output.markup import Html, bullets, grid, section, tag
 from optune.output.templates import template
 
 
@@ -35,7 +35,9 @@ def page(kind: str, study: Study, subject: str, body: Sequence[Html], script: st
 
 
 def verdict(good: bool, heading: str, meaning: str, faults: Sequence[str] = ()) -> Html:
-    return tag("div", tag("b", heading), meaning, bullets(faults), class_="verdict" if good else "verdict bad", id="verdict")
+    return tag(
+        "div", tag("b", heading), meaning, bullets(faults), class_="verdict" if good else "verdict bad", id="verdict"
+    )
 
 
 def loop_title(study: Study, index: int) -> str:
@@ -57,4 +59,6 @@ def controller(study: Study, index: int, converted: Converted, assumptions: Sequ
 
 def _signatures() -> Html:
     rows = [[role, "", "", ""] for role in ("Prepared", "Checked", "Approved for the plant")]
-    return section("Sign-off", grid(["", "Name", "Date", "Signature"], rows, text_columns=4), class_="signatures together")
+    return section(
+        "Sign-off", grid(["", "Name", "Date", "Signature"], rows, text_columns=4), class_="signatures together"
+    )

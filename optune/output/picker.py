@@ -29,9 +29,10 @@ def picker(table: Table, columns: FormColumns, first: Move) -> tuple[Html, str]:
         tag("div", tiles((column.name, "–", column.unit) for column in columns.columns), id="picked"),
         tag("p", "Picking a move needs JavaScript.", id="answer", aria_live="polite"),
     ]
-    remarks = [
-        "" if piece.ms is None else f"Ms is held to {piece.ms:g} here." for piece in table.interpolation.pieces
-    ], [piece.refusal or "" for piece in table.interpolation.pieces]
+    remarks = (
+        ["" if piece.ms is None else f"Ms is held to {piece.ms:g} here." for piece in table.interpolation.pieces],
+        [piece.refusal or "" for piece in table.interpolation.pieces],
+    )
     numbered = {text: index for index, text in enumerate(dict.fromkeys([*remarks[0], *remarks[1]]))}
     audited = table.status == "audited"
     found = "From an audited table." if audited else "UNCHECKED: these settings may break a limit."
@@ -40,7 +41,10 @@ def picker(table: Table, columns: FormColumns, first: Move) -> tuple[Html, str]:
         "outputs": list(routine.outputs),
         "digits": DIGITS if as_in_model else DIGITS + 1,
         "audited": audited,
-        "answers": [f"{found} This move itself was not simulated.", *(f"Refused: {why}." for why in list(STATUSES.values())[1:])],
+        "answers": [
+            f"{found} This move itself was not simulated.",
+            *(f"Refused: {why}." for why in list(STATUSES.values())[1:]),
+        ],
         "remarks": list(numbered),
         "remarkOf": [[numbered[text] for text in texts] for texts in remarks],
     }

@@ -39,5 +39,7 @@ def report(
 
 def check_page(path: PathLike) -> Path:
     if Path(path).suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"A report's file must end in .html, but is '{path}'. For a PDF, print the page from a browser.")
+        raise InputError(
+            f"A report's file must end in .html, but is '{path}'. For a PDF, print the page from a browser."
+        )
     return check_writable(path)

@@ -1,13 +1,11 @@
-"""A table's lookup as one routine with its data. The C, the Structured Text and the report's picker all come from it."""
+"""A table's lookup as one routine with its data. The C, the Structured Text and the picker all come from it."""
 
 import ast
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from optune.core.errors import InputError
 from optune.core.form_columns import FormColumn, FormColumns
-from optune.core.notation import Form
 from optune.core.settings import DIGITS
 from optune.core.table import Table
 from optune.output.templates import template
@@ -129,7 +127,8 @@ def _constants(table: Table) -> dict[str, Constant]:
         "SPLIT_AT": [split.threshold for split in tree.splits] or [0.0],
         "SPLIT_BELOW": [split.below for split in tree.splits] or [-1],
         "SPLIT_ABOVE": [split.above for split in tree.splits] or [-1],
-        "BOXES": [end for piece in pieces for ends in (piece.box if piece.corners else no_box) for end in ends] or [0.0],
+        "BOXES": [end for piece in pieces for ends in (piece.box if piece.corners else no_box) for end in ends]
+        or [0.0],
         "CORNER_ROW": [rows.get(row, -1) for piece in pieces for row in piece.corners or [()] * corner_count],
         "LOGARITHMS": [number for row in rows for number in row] or [0.0],
         "PIECE_LAW": [laws.get((piece.exponents, piece.signs), 0) for piece in pieces],

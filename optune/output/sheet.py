@@ -24,7 +24,8 @@ class Sheet:
     def to_csv(self) -> bytes:
         """Return one plain rectangle, as programs expect. The notes fill the first cell of a last column."""
         notes = [" ".join(self.notes), *[None] * (len(self.rows) - 1)]
-        rows = [[*self.headings, "assumptions"], *([*row, note] for row, note in zip(self.rows, notes, strict=True))]
+        rows: list[list[Entry]] = [[*self.headings, "assumptions"]]
+        rows += [[*row, note] for row, note in zip(self.rows, notes, strict=True)]
         text = io.StringIO()
         csv.writer(text).writerows([_inert(entry) for entry in row] for row in rows)
         # Excel takes a file for UTF-8 only by its mark, which other readers stumble over.

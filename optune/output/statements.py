@@ -15,7 +15,9 @@ def alarm_of(table: Table) -> list[str]:
 
 
 def origin_of(table: Table) -> str:
-    return f"From table {table.digest}, for the model {table.fingerprint}. Written by optune {metadata.version('optune')}."
+    return (
+        f"From table {table.digest}, for the model {table.fingerprint}. Written by optune {metadata.version('optune')}."
+    )
 
 
 def controller_lines(columns: FormColumns) -> list[str]:
@@ -34,4 +36,13 @@ def table_lines(table: Table, columns: FormColumns) -> list[str]:
     audit = [] if table.audit is None else [" ".join(str(table.audit).split())]
     warnings = [f"Warning: {line}" for line in table.warnings[len(alarm) :]]
     title = f"PID settings for the set-point moves of {table.study.name}. {origin_of(table)}"
-    return [*alarm, *[""] * len(alarm), title, f"Status: {table.status}.", *audit, *warnings, "", *controller_lines(columns)]
+    return [
+        *alarm,
+        *[""] * len(alarm),
+        title,
+        f"Status: {table.status}.",
+        *audit,
+        *warnings,
+        "",
+        *controller_lines(columns),
+    ]

@@ -18,6 +18,7 @@ from optune.output.markup import Html, bullets, facts, grid, join, number, pictu
 from optune.output.picker import picker
 from optune.output.statements import alarm_of
 from optune.output.tuning_page import limits_table, margins_table, response_pictures
+from optune.tables.schedule_result import coverage
 from optune.tables.served import Served, served
 from optune.tables.source import bench_of
 
@@ -47,9 +48,8 @@ def table_page(table: Table, form: Form | str | None, study: Study | None) -> tu
         section("Settings over the table", _map(table), _cells(table, columns)),
         section("What was assumed", _assumptions(table)),
     ]
-    ranges = zip(table.region.names, table.region.ranges, strict=True)
-    covered = ", ".join(f"{name} {low:g} to {high:g}" for name, (low, high) in ranges)
-    return page.page("Table report", table.study, f"{table.study.lead.output}: {covered}", body, script), omissions
+    subject = f"{table.study.lead.output}: {coverage(table.region)}"
+    return page.page("Table report", table.study, subject, body, script), omissions
 
 
 def _verdict(table: Table) -> Html:
@@ -82,7 +82,7 @@ def _shown_moves(table: Table) -> dict[Move, str]:
     """Return the moves whose responses are drawn, each with the reason."""
     usable = [cell.move for cell in table.grid_cells if cell.pids_to_use]
     usable.sort(key=lambda move: move[1] - move[0])
-    shown = {move: "A move of the grid" for move in usable[:1]}
+    shown = dict.fromkeys(usable[:1], "A move of the grid")
     if usable and usable[-1][1] > usable[-1][0]:
         shown = {usable[-1]: "The grid's largest rise"}
     if usable and usable[0][1] < usable[0][0]:
@@ -100,11 +100,15 @@ def _simulated(table: Table, study: Study | None, moves: dict[Move, str]) -> lis
         labelled = {"the table": one.own} | ({"current": current} if current else {})
         heading = tag("h3", f"{moves[one.move]}: {table.region.describe(one.move)}")
         settings = tag("p", f"In the model's units: {'; '.join(map(str, one.own.pids))}.")
+        cautions = bullets(one.own.warnings, "warnings")
         tables = limits_table(one.own, current, AUDIT_TOLERANCE), margins_table(labelled)
-        parts.append(tag("div", heading, settings, *response_pictures(labelled), *tables, class_="together"))
+        parts.append(tag("div", heading, settings, cautions, *response_pictures(labelled), *tables, class_="together"))
     cells = [cell.move for cell in table.grid_cells]
     compared = served(table, bench, cells[:: -(-len(cells) // _MOST_COMPARED)])
-    return [section("Against the current settings", _comparison(table, compared)), section("Responses and margins", *parts)]
+    return [
+        section("Against the current settings", _comparison(table, compared)),
+        section("Responses and margins", *parts),
+    ]
 
 
 def _current(one: Served) -> Verification | None:
@@ -135,7 +139,9 @@ def _comparison(table: Table, moves: Sequence[Served]) -> Html:
 
 
 def _map(table: Table) -> Html:
-    return picture(table.plot(), "The settings that the lookup gives. They are in the model's units and the standard form.")
+    return picture(
+        table.plot(), "The settings that the lookup gives. They are in the model's units and the standard form."
+    )
 
 
 def _cells(table: Table, columns: FormColumns) -> Html:
@@ -147,12 +153,27 @@ def _cells(table: Table, columns: FormColumns) -> Html:
         except OutsideTableError as error:
             settings = ["refused", *[""] * (len(columns.columns) - 1)]
             refusals.append(f"{table.region.describe(cell.move)}: {cell.reason}" if cell.reason else str(error))
-        rows.append([*(f"{value:.12g}" for value in cell.move), *settings, "–" if cell.cost is None else number(cell.cost, 5)])
+        rows.append(
+            [
+                *(f"{value:.12g}" for value in cell.move),
+                *settings,
+                number(cell.cost or 0.0, 5) if cell.verified else "–",
+            ]
+        )
     headings = [*table.region.names, *map(str, columns.columns), f"optimal {table.study.criterion}"]
     more = len(table.grid_cells) - _MOST_ROWS
-    remark = "The lookup at the grid's points. Do not draw straight lines between these rows: that is not what is audited."
+    remark = (
+        "The lookup at the grid's points. Do not draw straight lines between these rows: that is not what is audited."
+    )
     remark += f" {more} more rows are in the CSV export." * (more > 0)
-    return join([bullets(alarm_of(table), "warnings"), tag("p", remark), grid(headings, rows, text_columns=0), bullets(refusals[:10])])
+    return join(
+        [
+            bullets(alarm_of(table), "warnings"),
+            tag("p", remark),
+            grid(headings, rows, text_columns=0),
+            bullets(refusals[:10]),
+        ]
+    )
 
 
 def _assumptions(table: Table) -> Html:

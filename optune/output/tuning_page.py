@@ -12,7 +12,7 @@ from optune.analysis.verification import Verification
 from optune.core.forms import convert
 from optune.core.limit import LIMIT_TOLERANCE, SETTLED_SHARE
 from optune.core.notation import Form
-from optune.core.settings import DIGITS, PID
+from optune.core.settings import DIGITS
 from optune.core.study import Study
 from optune.model.fingerprint import fingerprint
 from optune.output import page
@@ -33,7 +33,9 @@ def tuning_page(result: Verification, form: Form | str | None) -> str:
         page.controller(study, index, own, own.assumptions, tiles(own.rows()), bullets(own.warnings, "warnings"))
         for index, own in enumerate(converted)
     ]
-    decisions = [(name, f"{value:.{DIGITS}g}", "a model parameter, tuned too") for name, value in result.decisions.items()]
+    decisions = [
+        (name, f"{value:.{DIGITS}g}", "a model parameter, tuned too") for name, value in result.decisions.items()
+    ]
     body = [
         _verdict(result),
         bullets(result.warnings, "warnings"),
@@ -64,7 +66,9 @@ def _verdict(result: Verification) -> Html:
         return page.verdict(False, "NOT VERIFIED", "Do not install these settings.", result.faults)
     kept = " and keeps every limit" if result.study.limits else ""
     return page.verdict(
-        True, f"Verified, {page.scope(result.study)}", f"Simulated with the digits below, the loop is stable, comes to rest{kept}."
+        True,
+        f"Verified, {page.scope(result.study)}",
+        f"Simulated with the digits below, the loop is stable, comes to rest{kept}.",
     )
 
 
@@ -123,8 +127,12 @@ def response_pictures(labelled: Mapping[str, Verification]) -> list[Html]:
             responses[f"{first}, {values}"] = result.response(other)
         figure = plot_responses(result.study, responses)
         figure.set_figheight(0.5 + 1.35 * len(figure.axes))
-        caption = f"{result.study.lead.output}: {case}. Dashed red lines are limits, and the dotted line is the set point."
-        pictures.append(picture(figure, caption + " Of the uncertain cases, the two tightest are drawn." * bool(varied)))
+        caption = (
+            f"{result.study.lead.output}: {case}. Dashed red lines are limits, and the dotted line is the set point."
+        )
+        pictures.append(
+            picture(figure, caption + " Of the uncertain cases, the two tightest are drawn." * bool(varied))
+        )
     if len(nominal) > _MOST_PLOTS:
         pictures.append(tag("p", f"Of {len(nominal)} cases, these come nearest to a limit. All count in the tables."))
     return pictures
@@ -138,6 +146,8 @@ def _state(limit: LimitCheck, tolerance: float) -> Html:
 
 def _figure(value: float, limit: LimitCheck) -> str:
     """Leave out the digits that lie below the tolerance of the verification."""
+    if not 0 < limit.span < math.inf:
+        return number(value)
     return number(round(value, -math.floor(math.log10(LIMIT_TOLERANCE * limit.span))) + 0.0, 7)
 
 
@@ -147,7 +157,11 @@ def limits_table(result: Verification, current: Verification | None, tolerance: 
     today = {(limit.name, limit.kind): limit for limit in current.limits} if current else {}
     rows = []
     for limit in result.limits:
-        row = [str(limit).replace("<=", "≤").replace(">=", "≥"), _figure(limit.reached, limit), _figure(limit.margin, limit)]
+        row = [
+            str(limit).replace("<=", "≤").replace(">=", "≥"),
+            _figure(limit.reached, limit),
+            _figure(limit.margin, limit),
+        ]
         row += [f"{round(100 * limit.share, 2) + 0.0:.2f} %", _state(limit, tolerance)]
         if current:
             own = today.get((limit.name, limit.kind))
@@ -191,7 +205,7 @@ def _assumptions(result: Verification) -> Html:
     meaning = (
         "Verified means that, in an error-controlled simulation with true dead times and clipping, each limit holds to "
         f"{100 * LIMIT_TOLERANCE:g} % of its span until the loop rests, the loop is stable at the target, and with "
-        f"integral action the error at the horizon is within {100 * SETTLED_SHARE:g} % of its peak. It covers the cases "
-        "above and no other move. Measurement noise and errors in the model are not covered, beyond what is listed."
+        f"integral action the error at the horizon is within {100 * SETTLED_SHARE:g} % of its peak. It covers the "
+        "cases above alone. Measurement noise and errors in the model are not covered, beyond what is listed."
     )
     return join([facts([*study_facts(study), *own]), bullets([AT_REST, SETTINGS_FIRST, *result.notes, meaning])])

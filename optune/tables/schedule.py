@@ -1,8 +1,8 @@
 """The best gain schedule of a few points, for a controller that cannot hold a whole table."""
 
 import itertools
-import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,26 +11,25 @@ from optune.core import fields
 from optune.core.display import Progress
 from optune.core.errors import InputError, NoSolutionError, unknown_name
 from optune.core.fields import Range
-from optune.core.form_columns import FormColumns, Settings
+from optune.core.form_columns import FormColumns
 from optune.core.notation import Form
-from optune.core.region import Move, Region
-from optune.core.settings import PID, round_digits
+from optune.core.region import Region
+from optune.core.settings import round_digits
 from optune.core.study import Study
 from optune.core.table import Table
 from optune.core.table_audit import LEAST_COSTED_STEP
-from optune.model.buffered import Array
 from optune.tables.audit import audit_table
 from optune.tables.bench import Bench
+from optune.tables.draws import Draws
 from optune.tables.schedule_fit import Fit
-from optune.tables.schedule_result import SETPOINT, STEP, Schedule, scheduled, settings_at, value_of
+from optune.tables.schedule_result import COMPARED_MOVES, SETPOINT, STEP, Schedule, scheduled
 from optune.tables.served import Served, served
 from optune.tables.source import bench_of
 
 MAX_POINTS = 20
 
 _MOST_SCANNED = 160  # moves on the region's edges
-_ROUNDS, _AUDITS = 6, 4
-_COMPARED = 60  # moves, for the cost against the table
+_AUDITS = 4
 
 
 def best_schedule(
@@ -52,34 +51,52 @@ def best_schedule(
     columns = FormColumns.of_table(table, form)
     columns.require_time_unit()
     if any(columns.reversing):
-        raise NoSolutionError("The gain changes its sign in this table, and a schedule would pass through 0. Split the grid.")
+        raise NoSolutionError(
+            "The gain changes its sign in this table, and a schedule would pass through 0. Split the grid."
+        )
     bench, random = bench_of(table, study), np.random.default_rng(0)
-    costed = _random_moves(table, bench, random, max(16, 3 * count))
-    fit = Fit(table, columns, on, ends, count, costed)
-    scanned = _edge_moves(table, bench, on, np.linspace(*ends, 4 * count + 9).tolist(), random)
-    scanned += _random_moves(table, bench, random, 40)
+    fit = Fit(table, columns, on, ends, count, _random_moves(table, bench, random, 16 + 4 * count))
+    draws = Draws(table.region, seed=0)
+    fit.scanned += served(table, bench, [*draws.even(30), *draws.awkward(40)])
+
+    def scan_edges(values: Iterable[float]) -> None:
+        fit.scanned += _edge_moves(table, bench, on, list(values), random)
 
     with Progress("Schedules tried", shown=progress) as counter:
-        x = fit.fix_points(_kept_safe(fit, None, scanned, counter, rounds=3)[0])
-        scanned += _edge_moves(table, bench, on, [row[0] for row in fit.rows(x)], random)
+        scan_edges(np.linspace(*ends, 4 * count + 9).tolist())
+        best = fit.improve(fit.first_guess(), counter)
+        if count > 2:
+            moved = fit.round_points(fit.improve(best.x, counter, moving=True).x)
+            scan_edges(row[0] for row in fit.rows(moved))
+            best = min(best, fit.improve(moved, counter), key=lambda found: found.rank)
         for attempt in range(_AUDITS):
-            x, hopeful = _kept_safe(fit, x, scanned, counter, rounds=_ROUNDS)
-            rows = tuple((round_digits(point, 12), *map(round_digits, row)) for point, *row in fit.rows(x))
+            rows = tuple((round_digits(point, 12), *map(round_digits, row)) for point, *row in fit.rows(best.x))
             lookup = partial(scheduled, table, columns, on, rows)
             audit = audit_table(table, interpolator=lookup, study=study, seed=attempt + 1, progress=progress)
-            if audit.passed or not hopeful:
+            if audit.passed or not best.hopeful or attempt == _AUDITS - 1:
                 break
-            scanned += served(table, bench, [probe.move for probe in audit.failures[:20]])
+            fit.scanned += served(table, bench, [probe.move for probe in audit.failures[:20]])
             fit.margin *= 2
+            best = fit.improve(best.x, counter)
 
-    compared = _random_moves(table, bench, random, _COMPARED) if audit.passed else []
-    settings = (settings_at(columns, rows, value_of(on, table.region, one.move)) for one in compared)
-    losses = tuple(one.check(*own).cost / one.own.cost - 1 for one, own in zip(compared, settings, strict=True))
-    return Schedule(table=table, on=on, columns=columns, rows=rows, audit=audit, losses=losses)
+    schedule = Schedule(table=table, on=on, columns=columns, rows=rows, audit=audit)
+    return _costed(schedule, _random_moves(table, bench, random, COMPARED_MOVES)) if audit.passed else schedule
+
+
+def _costed(schedule: Schedule, moves: Sequence[Served]) -> Schedule:
+    lookups = (schedule.lookup(one.lookup.start, one.lookup.target, one.lookup.parameters) for one in moves)
+    losses = [
+        one.check(own.pids, own.decisions).cost / one.own.cost - 1 for one, own in zip(moves, lookups, strict=True)
+    ]
+    median, high = np.percentile(losses, (50, 95)).tolist()
+    return replace(schedule, median_loss=median, p95_loss=high)
 
 
 def _ends(region: Region, on: str) -> Range:
-    ranges = dict(zip(region.names[2:], region.ranges[2:], strict=True)) | {SETPOINT: region.ranges[1], STEP: region.steps}
+    ranges = dict(zip(region.names[2:], region.ranges[2:], strict=True)) | {
+        SETPOINT: region.ranges[1],
+        STEP: region.steps,
+    }
     if on not in ranges:
         raise InputError(
             f"{unknown_name('scheduling variable', on, sorted(ranges))} A schedule on the measurement or the output "
@@ -105,7 +122,9 @@ def _random_moves(table: Table, bench: Bench, random: np.random.Generator, count
     raise NoSolutionError("The table refuses nearly every move, so no schedule can be fitted to it. Narrow its grid.")
 
 
-def _edge_moves(table: Table, bench: Bench, on: str, values: Sequence[float], random: np.random.Generator) -> list[Served]:
+def _edge_moves(
+    table: Table, bench: Bench, on: str, values: Sequence[float], random: np.random.Generator
+) -> list[Served]:
     """Return, for some values of the variable, the moves that are extreme in all else. Limits break there first."""
     region = table.region
     if on == STEP:
@@ -116,25 +135,3 @@ def _edge_moves(table: Table, bench: Bench, on: str, values: Sequence[float], ra
         choices[1 if on == SETPOINT else 2 + region.names[2:].index(on)] = values
         moves = [region.clamp(move) for move in itertools.product(*choices)]
     return served(table, bench, (moves[index] for index in random.permutation(len(moves))[:_MOST_SCANNED]))
-
-
-def _kept_safe(fit: Fit, x: Array | None, scanned: Sequence[Served], counter: Progress, *, rounds: int) -> tuple[Array, bool]:
-    """Solve, add the moves that then break a limit worst, and solve again. Also say whether the limits can be kept."""
-    starts = fit.starts(scanned)
-    if x is None:
-        x = min(starts, key=lambda start: max(fit.breaches(start, scanned[::3])))
-    for attempt in range(rounds):
-        others = [one for one in scanned if one not in fit.guarded]
-        breaches = np.array(fit.breaches(x, others))
-        worst = [others[index] for index in np.argsort(-breaches) if breaches[index] > fit.margin]
-        if attempt and not worst:
-            break
-        fit.guarded += worst[:: math.ceil(len(worst) / (4 + fit.count)) or 1]
-        solution = fit.solve([x, *((x + start) / 2 for start in starts), *starts])
-        counter.advance()
-        if solution is None:
-            return x, False
-        x = solution.x
-        if solution.evaluation.violation > max(20 * fit.margin, 0.02) and solution.converged:
-            return x, False
-    return x, True

@@ -1,12 +1,14 @@
-"""The optimisation behind a schedule: the least mean log cost over some moves, with the limits kept in those and more."""
+"""The optimisation behind a schedule: the least mean log cost over some moves, within the limits in all."""
 
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from optune.analysis.limits import LimitCheck
+from optune.core.display import Progress
 from optune.core.fields import Range
 from optune.core.form_columns import FormColumns, Settings
 from optune.core.interpolation import Column
@@ -20,8 +22,23 @@ from optune.tables.served import Served
 
 _REACH = 100.0  # how far beyond the table's own settings the search may go, as a factor
 _NUDGE = 1e-6
+_MARGIN = 1e-3
 _LEAST_GAP = 0.1  # between two points, as a share of their even spacing
 _WATCHED = -0.5  # a constraint with more room than this is left out
+_HOPELESS = 0.02  # of a limit's span: a converged schedule that is so far out will not be mended by more moves
+_ROUNDS, _MOVING_ROUNDS = 6, 3
+
+
+class Found(NamedTuple):
+    x: Array
+    objective: float
+    violation: float
+    hopeful: bool
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """Lower is better. A violation within the margin breaks no limit."""
+        return max(self.violation, _MARGIN), self.objective
 
 
 class Fit:
@@ -29,21 +46,22 @@ class Fit:
 
     def __init__(self, table: Table, columns: FormColumns, on: str, ends: Range, count: int, costed: Sequence[Served]):
         self.table, self.columns, self.on, self.ends, self.count = table, columns, on, ends, count
-        self.costed, self.guarded = list(costed), list[Served]()
+        self.costed, self.scanned = list(costed), list[Served]()
         """The moves whose cost counts, and those that only have to keep their limits."""
-        self.margin = 1e-3
+        self._guarded: list[Served] = []  # the few scanned moves that the optimiser has to see
+        self.margin = _MARGIN
         """The share of each limit's span that is kept free, for the moves between those that are simulated."""
         self._problems: dict[tuple[Served, float], Problem] = {}
         self.space = Space(table.study, tuple(self._axis(column) for column in table.interpolation.columns))
-        self.lower = np.concatenate([np.zeros(count), np.tile(self.space.lower, count)])
-        self.upper = np.concatenate([np.ones(count), np.tile(self.space.upper, count)])
 
     def _axis(self, column: Column) -> Axis:
         name, (low, high) = column.name, column.bounds
-        cells = [cell for cell in self.table.cells if cell.pids]
+        cells = [cell for cell in self.table.cells if cell.verified]
         if column.loop is None:
             size = max(abs(cell.decisions[name]) for cell in cells) or 1.0
-            return Axis(loop=None, name=name, bounds=column.bounds, given=(True, True), unit=min(size, high - low) or 1.0)
+            return Axis(
+                loop=None, name=name, bounds=column.bounds, given=(True, True), unit=min(size, high - low) or 1.0
+            )
         values = [getattr(cell.pids[column.loop], name) for cell in cells]
         sizes = np.abs(values)
         bounds = max(low, sizes.min() / _REACH * (name != "td")), min(high, (sizes.max() + column.shift) * _REACH)
@@ -53,7 +71,10 @@ class Fit:
     def rows(self, x: Array) -> list[list[float]]:
         low, high = self.ends
         settings = map(self.space.decode, x[self.count :].reshape(self.count, -1))
-        return [[low + place * (high - low), *self.columns.exact(*own)] for place, own in zip(x.tolist(), settings, strict=False)]
+        return [
+            [low + place * (high - low), *self.columns.exact(*own)]
+            for place, own in zip(x.tolist(), settings, strict=False)
+        ]
 
     def _settings(self, rows: Sequence[Sequence[float]], one: Served) -> Settings:
         return settings_at(self.columns, rows, value_of(self.on, self.table.region, one.move))
@@ -79,9 +100,11 @@ class Fit:
         gaps = np.eye(self.count - 1, len(x)) - np.eye(self.count - 1, len(x), 1)
         if (gaps @ x >= 0).any():
             return None
-        moves = [*self.costed, *self.guarded]
+        moves = [*self.costed, *self._guarded]
         places = self._places(x, moves)
-        nudges = np.where(x + _NUDGE > self.upper, -_NUDGE, _NUDGE)
+        nudges = np.where(
+            x + _NUDGE > np.append(np.ones(self.count), np.tile(self.space.upper, self.count)), -_NUDGE, _NUDGE
+        )
         chains = np.stack([(self._places(x + step, moves) - places) / step.sum() for step in np.diag(nudges)], axis=-1)
         objective = np.zeros(1 + len(x))
         parts = [sqp.Rows(np.arange(self.count - 1), gaps @ x + _LEAST_GAP / self.count, gaps)]
@@ -96,35 +119,69 @@ class Fit:
         constraints = sqp.Rows(*(np.concatenate(field) for field in zip(*parts, strict=True)))
         return sqp.Evaluation(sqp.Rows.of([objective / len(self.costed)]), constraints)
 
-    def breaches(self, x: Array, moves: Sequence[Served]) -> list[float]:
+    def _breaches(self, x: Array, moves: Sequence[Served]) -> Array:
         """Return by how much each move goes beyond its limits less the margin; inf where its loop is unusable."""
         rows = self.rows(x)
         found = (Trial(self._problem(one), *self._settings(rows, one)).evaluation() for one in moves)
-        return [math.inf if evaluation is None else evaluation.violation for evaluation in found]
+        return np.array([math.inf if evaluation is None else evaluation.violation for evaluation in found])
 
-    def starts(self, pool: Sequence[Served]) -> list[Array]:
-        """Return evenly spaced points, with settings from the table's own nearby: typical ones, and ever gentler."""
-        places = np.linspace(0, 1, self.count) if self.count > 1 else np.array([0.5])
+    @cached_property
+    def _guesses(self) -> list[Array]:
+        """Settings for evenly spaced points, from the table's own: near each point or overall, and ever gentler."""
+        pool, points = [*self.costed, *self.scanned], np.linspace(*self.ends, self.count)
         values = np.array([value_of(self.on, self.table.region, one.move) for one in pool])
         own = np.array([self.space.encode(one.lookup.pids, one.lookup.decisions) for one in pool])
-        gentler = np.array([{"kc": -1, "ti": 1}.get(axis.name, 0) * (axis.loop is not None) for axis in self.space.axes])
-        nearest = np.argsort(np.abs(values - np.interp(places, (0, 1), self.ends)[:, None]), axis=1)
-        starts = []
+        gentler = np.array(
+            [{"kc": -1, "ti": 1}.get(axis.name, 0) * (axis.loop is not None) for axis in self.space.axes]
+        )
+        nearest = np.argsort(np.abs(values - points[:, None]), axis=1)
+        guesses = []
         for nearby in (own[nearest[:, : max(len(pool) // self.count, 1)]], own[nearest]):
             typical = np.median(nearby, axis=1)
             gentle = np.where(gentler < 0, nearby.min(axis=1), typical)
-            starts += [typical, gentle, gentle + 0.7 * gentler, gentle + 2 * gentler]
-        return [np.clip(np.append(places, start), self.lower, self.upper) for start in starts]
+            guesses += [typical, gentle, gentle + 0.7 * gentler, gentle + 2 * gentler]
+        return [np.clip(guess, self.space.lower, self.space.upper).ravel() for guess in guesses]
 
-    def solve(self, starts: Sequence[Array]) -> sqp.Solution | None:
-        """Descend from the first start that can be simulated."""
-        found = (sqp.minimise(self.evaluate, x, self.lower, self.upper, precision=5e-4, iterations=30) for x in starts)
-        return next(filter(None, found), None)
+    def first_guess(self) -> Array:
+        guesses = (self.round_points(np.append(np.linspace(0, 1, self.count), guess)) for guess in self._guesses)
+        return min(guesses, key=lambda x: self._breaches(x, self.costed).max())
 
-    def fix_points(self, x: Array) -> Array:
-        """Round the points' places to figures that are easy to type, and hold them there."""
-        low, high = self.ends
+    def round_points(self, x: Array) -> Array:
+        """Put the inner points on figures that are easy to type."""
+        (low, high), inner, rounded = self.ends, slice(1, self.count - 1), x.copy()
         decimals = 2 - math.floor(math.log10((high - low) / self.count))
-        points = np.round(low + x[: self.count] * (high - low), decimals)
-        self.lower[: self.count] = self.upper[: self.count] = (points - low) / (high - low)
-        return np.clip(x, self.lower, self.upper)
+        rounded[inner] = (np.round(low + x[inner] * (high - low), decimals) - low) / (high - low)
+        return rounded
+
+    def improve(self, x: Array, counter: Progress, *, moving: bool = False) -> Found:
+        """Solve, guard the scanned moves that then break a limit worst, and solve again, until none does."""
+        found, worst = Found(x, math.inf, math.inf, False), self._worst(x)[0]
+        for _ in range(_MOVING_ROUNDS if moving else _ROUNDS):
+            self._guarded += worst[:: math.ceil(len(worst) / (4 + self.count)) or 1]
+            if (solution := self._solve(found.x, moving)) is None:
+                break
+            counter.advance()
+            violation, (worst, breach) = solution.evaluation.violation, self._worst(solution.x)
+            hopeful = violation < _HOPELESS or not solution.converged
+            found = Found(solution.x, solution.evaluation.objective, max(violation, breach), hopeful)
+            if not (worst and hopeful):
+                break
+        return found
+
+    def _worst(self, x: Array) -> tuple[list[Served], float]:
+        """Return the unguarded moves that break a limit, the worst first, and the largest breach."""
+        others = [one for one in self.scanned if one not in self._guarded]
+        breaches = self._breaches(x, others)
+        worst = [others[index] for index in np.argsort(-breaches) if breaches[index] > self.margin]
+        return worst, float(breaches.max(initial=0))
+
+    def _solve(self, x: Array, moving: bool) -> sqp.Solution | None:
+        """Descend from x, or else from the first guess that can be simulated."""
+        places = x[: self.count]
+        lower, upper = (np.append(places, np.tile(ends, self.count)) for ends in (self.space.lower, self.space.upper))
+        if moving:  # the outer points stay, or they would give up the stretch beyond the outermost costed move
+            lower[1 : self.count - 1], upper[1 : self.count - 1] = 0, 1
+        guesses = [np.append(places, guess) for guess in self._guesses]
+        starts = [x, *((x + guess) / 2 for guess in guesses), *guesses]
+        found = (sqp.minimise(self.evaluate, start, lower, upper, precision=5e-4, iterations=30) for start in starts)
+        return next(filter(None, found), None)

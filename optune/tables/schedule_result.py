@@ -17,6 +17,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SETPOINT, STEP = "setpoint", "step"
+COMPARED_MOVES = 60
+
+
+def coverage(region: Region) -> str:
+    ranges = zip(region.names, region.ranges, strict=True)
+    return ", ".join(f"{name} {low:g}" + f" to {high:g}" * (low < high) for name, (low, high) in ranges)
 
 
 def value_of(on: str, region: Region, move: Move) -> float:
@@ -57,8 +63,9 @@ class Schedule(Shown):
     rows: tuple[tuple[float, ...], ...]
     """The digits to type in: the variable, then the settings in the controller's form."""
     audit: Audit
-    losses: tuple[float, ...]
-    """The cost over that of the table's lookup, less 1, on random moves."""
+    median_loss: float | None = None
+    """The cost over that of the table's lookup, less 1, on random moves. An unsafe schedule has none."""
+    p95_loss: float | None = None
 
     @property
     def points(self) -> tuple[float, ...]:
@@ -72,17 +79,6 @@ class Schedule(Shown):
     def status(self) -> str:
         """Either "audited" or "unsafe"."""
         return "audited" if self.audit.passed else "unsafe"
-
-    @property
-    def median_loss(self) -> float | None:
-        return self._loss(50)
-
-    @property
-    def p95_loss(self) -> float | None:
-        return self._loss(95)
-
-    def _loss(self, percentile: int) -> float | None:
-        return float(np.percentile(self.losses, percentile, method="higher")) if self.losses else None
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -104,23 +100,22 @@ class Schedule(Shown):
 
     def statements(self) -> list[str]:
         """Say whether it is safe, how it must be wired, and what it costs."""
-        region, output = self.table.region, self.table.study.lead.output
+        output = self.table.study.lead.output
         wiring = {
             SETPOINT: f"the set point that {output} is sent to (not the measurement, nor a ramp on its way there)",
             STEP: f"the new set point of {output} minus the old one, held until the next move",
         }
-        covered = ", ".join(f"{name} {low:g} to {high:g}" for name, (low, high) in zip(region.names, region.ranges, strict=True))
         lines = [
             *self.warnings,
             f"Feed the schedule with {wiring.get(self.on, self.on)}, and run it ahead of the PID in each scan.",
-            "Each column is linear between the points and held beyond them. In another form it would be another schedule.",
-            f"It is meant for: {covered}.",
+            "Each column is linear between the points and held beyond them. Do not convert it to another form.",
+            f"It is meant for: {coverage(self.table.region)}.",
             str(self.audit),
         ]
-        if self.audit.passed and self.median_loss is not None and self.p95_loss is not None:
+        if self.median_loss is not None and self.p95_loss is not None:
             lines.append(
                 f"Against the full table, the cost is {100 * self.median_loss:+.1f} % in the median and "
-                f"{100 * self.p95_loss:+.1f} % at the 95th percentile ({len(self.losses)} moves)."
+                f"{100 * self.p95_loss:+.1f} % at the 95th percentile ({COMPARED_MOVES} moves)."
             )
         return lines
 
@@ -146,7 +141,9 @@ class Schedule(Shown):
 
     def __str__(self) -> str:
         laws = [
-            "\n  ".join([f"{sample.title}, for {sample.pid.input}: {sample.equation}", *self.columns.assumptions(index)])
+            "\n  ".join(
+                [f"{sample.title}, for {sample.pid.input}: {sample.equation}", *self.columns.assumptions(index)]
+            )
             for index, sample in enumerate(self.columns.samples)
         ]
         blocks = [

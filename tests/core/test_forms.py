@@ -6,11 +6,11 @@ import re
 
 import numpy as np
 import pytest
+from export_examples import random_table
 from support import run_json
 
 import optune
-from optune import PID, InputError, Loop, NoSolutionError, Structure, Study, convert
-from optune.core.notation import Form
+from optune import PID, Form, InputError, Loop, NoSolutionError, Structure, Study, convert
 from optune.model import pid_law
 
 RANGES = {"pv_range": (50, 250), "op_range": (0, 8)}
@@ -180,6 +180,18 @@ def test_current_settings_as_a_controller_shows_them():
 def test_current_settings_that_cannot_be_read(current, message):
     with pytest.raises(InputError, match=message):
         study_with(None, current=current)
+
+
+def test_a_lookup_is_kept_when_it_cannot_be_converted(tmp_path, capsys):
+    outcomes = set()
+    for seed in range(8):
+        table = random_table(seed, depth=0)
+        words = ("lookup", table.save(tmp_path / "table.json"), "--start", 0, "--target", 1, "--form", "series")
+        (status, data), pid = run_json(capsys, *words), table.lookup_quietly(0, 1).pid
+        exists = (pid.ti - pid.td / 10) ** 2 >= 4 * pid.ti * pid.td and pid.ti > pid.td / 10
+        assert (data["pids"][0]["kc"], status, "converted" in data) == (pid.kc, 1 - exists, exists)
+        outcomes.add(exists)
+    assert outcomes == {True, False}
 
 
 def test_tune_prints_the_converted_settings_and_refuses_before_the_work(capsys):

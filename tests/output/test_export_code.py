@@ -70,7 +70,8 @@ def test_the_c_matches_the_lookup_to_the_last_digit_on_1000_moves(tmp_path, feat
 
 
 @pytest.mark.parametrize(
-    "form", [Form(gain="band", repeats=True, time_unit="min"), Form("parallel", gain="percent", time_unit="h"), "deltav"]
+    "form",
+    [Form(gain="band", repeats=True, time_unit="min"), Form("parallel", gain="percent", time_unit="h"), "deltav"],
 )
 def test_the_c_gives_a_controllers_own_form(tmp_path, form):
     table = random_table(2, loops=2)
@@ -91,8 +92,15 @@ class Machine:
     """Runs a function block from blark's syntax tree, with the standard's types and checked array bounds."""
 
     BINARY = {  # noqa: RUF012
-        **{"+": operator.add, "-": operator.sub, "*": operator.mul, "AND": operator.and_, "=": operator.eq},
-        **{"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge},
+        "+": operator.add,
+        "-": operator.sub,
+        "*": operator.mul,
+        "AND": operator.and_,
+        "=": operator.eq,
+        "<": operator.lt,
+        "<=": operator.le,
+        ">": operator.gt,
+        ">=": operator.ge,
         "/": lambda left, right: int(left / right) if isinstance(left, int) else left / right,
     }
     CALLS = {"MIN": min, "MAX": max, "ABS": abs, "EXP": math.exp, "LN": math.log}  # noqa: RUF012
@@ -134,8 +142,6 @@ class Machine:
                 return self.BINARY[node.op](left, right)
             case "FunctionCall":
                 return self.CALLS[str(node.name)](*(self.value(argument.value) for argument in node.parameters))
-        if str(node).upper() in ("TRUE", "FALSE"):
-            return str(node).upper() == "TRUE"
         store, key = self.place(node)
         return store[key]
 
@@ -152,7 +158,8 @@ class Machine:
                     if node.else_clause:
                         self.run(node.else_clause.statements)
                 case "ForStatement":
-                    for self.memory[str(node.control)] in range(self.value(node.from_), self.value(node.to) + 1):
+                    for count in range(self.value(node.from_), self.value(node.to) + 1):
+                        self.memory[str(node.control)] = count
                         self.run(node.statements)
                 case "WhileStatement":
                     while self.value(node.expression):

@@ -28,7 +28,9 @@ def test_rows_hold_the_lookups_and_the_refusals(tmp_path, suffix, read):
 
 def test_a_form_names_its_units(tmp_path):
     table = random_table(1)
-    frame = pd.read_csv(export(table, tmp_path / "table.csv", form=Form(gain="band", time_unit="min"))).dropna(subset="td (min)")
+    frame = pd.read_csv(export(table, tmp_path / "table.csv", form=Form(gain="band", time_unit="min"))).dropna(
+        subset="td (min)"
+    )
     pids = [table.lookup_quietly(start, target).pid for start, target in zip(frame.start, frame.target, strict=True)]
     assert list(frame["band (%)"]) == pytest.approx([100 / (pid.kc * 5 / 2) for pid in pids], rel=5e-6)
     assert list(frame["ti (min)"]) == pytest.approx([pid.ti / 60 for pid in pids], rel=5e-6)

@@ -18,7 +18,8 @@ PICK = """moves => moves.map(move => {
         field.value = Number.isFinite(move[index]) ? move[index] : "";
         field.dispatchEvent(new Event("input"));
     });
-    return [document.getElementById("answer").textContent, [...document.querySelectorAll("#picked b")].map(b => b.textContent)];
+    const digits = [...document.querySelectorAll("#picked b")].map(one => one.textContent);
+    return [document.getElementById("answer").textContent, digits];
 })"""
 MODEL = """import casadi as ca
 y, u = ca.SX.sym("y"), ca.SX.sym("u")
@@ -95,7 +96,9 @@ def test_a_tuning_with_its_limits_margins_and_the_current_settings(tmp_path, ope
 def test_settings_that_fail_are_never_shown_as_verified(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "study.toml").write_text('[plant]\ntransfer = "exp(-s)/(s+1)"')
-    status, data = run_json(capsys, "report", "study.toml", "--start", 0, "--target", 1, "--kc", 9, "--ti", 1, "-o", "r.html")
+    status, data = run_json(
+        capsys, "report", "study.toml", "--start", 0, "--target", 1, "--kc", 9, "--ti", 1, "-o", "r.html"
+    )
     text = (tmp_path / "r.html").read_text()
     assert (status, data["verified"], data["status"]) == (1, False, "NOT VERIFIED")
     assert "<b>NOT VERIFIED</b>Do not install" in text
@@ -122,7 +125,9 @@ def test_the_picker_agrees_with_the_lookup_and_names_stay_text(tmp_path, opened)
             assert list(map(float, digits)) == standard_numbers(table, found)
         else:
             assert set(digits) == {"–"}
-            assert re.search(["", "outside the table|Enter a number", "no move", "No settings keep <script>"][status], answer)
+            assert re.search(
+                ["", "outside the table|Enter a number", "no move", "No settings keep <script>"][status], answer
+            )
     assert statuses == {0, 1, 2, 3}
 
     for field, value in (("#start", "2"), ("#target", "-0.5"), ("#parameter_1", "0.2")):
@@ -138,7 +143,9 @@ def test_a_table_shows_responses_only_with_the_model_that_it_was_built_from(tmp_
 
     status, data = run_json(capsys, "report", saved, "-o", page)
     assert (status, data["status"]) == (0, "unchecked")
-    assert all(words in page.read_text() for words in ("largest rise: 1 to 2", "Phase margin", "Over 2 moves of the grid"))
+    assert all(
+        words in page.read_text() for words in ("largest rise: 1 to 2", "Phase margin", "Over 2 moves of the grid")
+    )
 
     (tmp_path / "tank.py").write_text("raise SystemExit('the changed model was run')")
     status, data = run_json(capsys, "report", saved, "-o", page)

@@ -1,6 +1,5 @@
 """Schedules, against closed forms and against what a controller would do with the exported file."""
 
-
 import casadi as ca
 import numpy as np
 import pandas as pd
@@ -20,7 +19,10 @@ def test_lines_are_straight_in_the_controllers_own_numbers_and_flat_beyond_the_e
     in_gains = FormColumns.of_table(table, "parallel"), [(0, 1, 0.1, 0, 0), (1, 3, 0.1, 6, 0.2)]
     in_band = FormColumns.of_table(table, Form(gain="band", repeats=True)), [(0, 40, 0.1, 0), (1, 40 / 3, 1 / 30, 2)]
     for own in (in_times, in_gains, in_band):
-        assert [str(settings_at(*own, value)[0][0]) for value in (-5, 7)] == ["kc = 1, ti = 10", "kc = 3, ti = 30, td = 2"]
+        assert [str(settings_at(*own, value)[0][0]) for value in (-5, 7)] == [
+            "kc = 1, ti = 10",
+            "kc = 3, ti = 30, td = 2",
+        ]
     halfway = [str(settings_at(*own, 0.5)[0][0]) for own in (in_times, in_gains, in_band)]
     assert halfway == ["kc = 2, ti = 20, td = 1", "kc = 2, ti = 20, td = 1.5", "kc = 1.5, ti = 15, td = 1"]
 

@@ -10,7 +10,7 @@ _MOST_PANELS = 8
 
 def plot_schedule(schedule: Schedule) -> Figure:
     table, headings = schedule.table, schedule.headings[1 : 1 + _MOST_PANELS]
-    cells = [cell for cell in table.grid_cells if cell.pids]
+    cells = [cell for cell in table.grid_cells if cell.verified]
     values = [value_of(schedule.on, table.region, cell.move) for cell in cells]
     optima = [schedule.columns.exact(cell.pids, cell.decisions) for cell in cells]
     span = [min(*values, *schedule.points), *schedule.points, max(*values, *schedule.points)]
