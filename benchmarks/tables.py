@@ -1,4 +1,4 @@
-"""What tables promise, measured: python benchmarks/tables.py [safety] [default] [workers] [scale] [retune] [lookup]
+"""What tables promise, measured: python benchmarks/tables.py [safety] [workers] [scale] [retune] [lookup]
 
 Times are CPU seconds of this process, except for the workers, which are timed by the clock and need two idle cores.
 """
@@ -14,12 +14,14 @@ import warnings
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
+import pyomo.environ  # noqa: F401 (imports are not timed)
 from two_tanks_peer import GRID, Peer
 
 import optune
+from optune import build_table
 
 PLANTS = ("two_tanks", "van_de_vusse", "ph", "conical_tank")
-MOVES, COSTED = 1000, 100
+SEED = 2718
 
 
 def timed(work, clock=time.process_time):
@@ -28,7 +30,7 @@ def timed(work, clock=time.process_time):
 
 
 def build(study, **options):
-    return optune.build_table(study, progress=False, **options)
+    return build_table(study, progress=False, **options)
 
 
 def two_tanks(side):
@@ -37,58 +39,30 @@ def two_tanks(side):
     return optune.load_study("two_tanks_casadi").replace(starts=points, targets=points)
 
 
-def unseen_moves(study, seed):
-    """Yield moves by a rule that the audit does not use: 70 % even, 15 % on a border, 15 % with a small step."""
-    random = np.random.default_rng(seed)
-    low, high = np.array([[study.starts[0], study.targets[0]], [study.starts[-1], study.targets[-1]]])
-    while True:
-        move, kind, side = random.uniform(low, high), random.random(), random.integers(2)
-        if kind < 0.2:
-            move[side] = random.choice([low[side], high[side]])
-        if 0.15 < kind < 0.3:
-            move[1 - side] = move[side] + random.uniform(-0.05, 0.05) * (high - low).max()
-        if (low <= move).all() and (move <= high).all():
-            yield move.tolist()
+def script():
+    peer = Peer()
+    return [peer.solve(*cell) for cell in GRID]
 
 
-def safety(seed=2718):
-    """Look up unseen moves, verify each, and set the cost of some against the full search of `tune`."""
-    print("plant          build s  pieces  cells  refused  broken  least margin  median loss  95 % loss")
+def safety():
+    """Audit default tables on moves that their builds never saw, and set some of the optima against `tune`'s."""
+    yardstick = timed(script)[1]
+    print(f"The hand-written script takes {yardstick:.1f} s for its 36 unchecked cells.", flush=True)
     for name in PLANTS:
         study = optune.load_study(name)
         table, seconds = timed(lambda study=study: build(study))
-        refused, broken, margins, losses = 0, 0, [], []
-        for _, (start, target) in zip(range(MOVES), unseen_moves(study, seed), strict=False):
-            try:
-                check = optune.verify(study, table.lookup(start, target).pids, start=start, target=target)
-            except optune.OutsideTableError:
-                refused += 1
-                continue
-            margins.append(min(limit.share for limit in check.limits))
-            broken += margins[-1] < -5e-4 or not (check.stable and check.settled)
-            if len(losses) < COSTED and abs(target - start) >= table.region.span / 20:
-                losses.append(check.cost / optune.tune(study, start=start, target=target, progress=False).cost - 1)
-        median, high = 100 * np.percentile(losses, [50, 95])
+        audit = optune.audit_table(table, moves=1000, seed=SEED, progress=False)
+        added = [cell for cell in table.cells if cell.verified and not cell.on_grid]
+        gaps = [
+            cell.cost / optune.tune(study, start=cell.start, target=cell.target, progress=False).cost - 1
+            for cell in added[:: len(added) // 10]
+        ]
         print(
-            f"{name:14} {seconds:7.1f} {len(table.interpolation.pieces):7} {len(table.cells):6} {refused:8} {broken:7} "
-            f"{min(margins):13.1e} {median:10.2f} % {high:8.2f} %",
+            f"{name}: built in {seconds:.0f} s ({seconds / yardstick:.1f} times the script), {len(table.cells)} cells, "
+            f"{len(table.interpolation.pieces)} pieces, {100 * audit.refused_share:.1f} % refused. {len(gaps)} of its "
+            f"optima cost at most {100 * max(gaps):.2f} % more than tune's.\n{audit}",
             flush=True,
         )
-
-
-def default():
-    def script():
-        peer = Peer()
-        return [peer.solve(*cell) for cell in GRID]
-
-    study = optune.load_study("two_tanks")
-    optune.build_table  # noqa: B018 (imports are not counted)
-    import pyomo.environ  # noqa: F401
-
-    ours, theirs = timed(lambda: build(study))[1], timed(script)[1]
-    print(
-        f"default build {ours:.1f} s, script for 36 unchecked cells {theirs:.1f} s: {ours / theirs:.1f} times as long"
-    )
 
 
 def workers():
@@ -98,7 +72,6 @@ def workers():
 
 
 def _scale(side):
-    optune.build_table  # noqa: B018 (imports are not counted)
     table, seconds = timed(lambda: build(two_tanks(side), plain=True))
     count, megabytes = len(table.cells), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
     verified = sum(cell.verified for cell in table.cells)
@@ -119,7 +92,7 @@ def retune():
         again = optune.retune_table(build(study, plain=plain), drifted, progress=False)
         print(
             f"{'plain' if plain else 'default'}: {again.iterations} iterations from the old table, {fresh.iterations} "
-            f"afresh ({again.iterations / fresh.iterations:.2f}); total costs {again.total_cost:.1f}, {fresh.total_cost:.1f}"
+            f"afresh ({again.iterations / fresh.iterations:.2f}); costs {again.total_cost:.1f}, {fresh.total_cost:.1f}"
         )
 
 
@@ -132,6 +105,6 @@ def lookup():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (safety, default, workers, scale, retune, lookup)}
+    parts = {part.__name__: part for part in (safety, workers, scale, retune, lookup)}
     for word in sys.argv[1:] or parts:
         parts[word]()

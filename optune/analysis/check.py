@@ -9,7 +9,7 @@ from optune.analysis.frequency import OpenLoop
 from optune.analysis.limits import Excesses, LimitCheck
 from optune.analysis.margins import PEAKS, Margins, margins, peak
 from optune.analysis.point import Point
-from optune.analysis.rig import Case, Rig, Run, Setup
+from optune.analysis.rig import PATIENCE, STEP_BUDGET, Case, Rig, Run, Setup
 from optune.analysis.simulator import TOLERANCE
 from optune.core.settings import PID
 from optune.core.study import Study
@@ -67,7 +67,8 @@ def check_case(
     study, pids = rig.study, tuple(pids)
     open_loops = {where: OpenLoop(point, study.loops, pids) for where, point in linearisation_points(setup).items()}
     stable, bounds = open_loops["target"].is_stable, robustness_bounds(study)
-    run = rig.run(setup, pids, horizon, tolerance=tolerance, **({} if stable else {"patience": 1, "budget": 20_000}))
+    patience, budget = (PATIENCE, STEP_BUDGET) if stable else (1, STEP_BUDGET // 5)
+    run = rig.run(setup, pids, horizon, tolerance=tolerance, patience=patience, budget=budget)
     complete = run.response.edges[-1] >= horizon * (1 - 1e-9)
 
     limits = (

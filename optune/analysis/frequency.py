@@ -50,7 +50,7 @@ class _PlantResponse:
             where = ", ".join(f"{name} = {point[name]:g}" for name in inputs)
             raise InputError(f"The model has no finite gain at {where}. Move the set point a little away from there.")
 
-    def __call__(self, omega: Array) -> Complex:
+    def __call__(self, omega: Array | Complex) -> Complex:
         s, count = 1j * omega, len(self.inner)
         response = np.zeros((count, count, len(s)), dtype=complex)
         if self.period is not None:

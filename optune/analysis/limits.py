@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from optune.analysis import radau
 from optune.analysis.response import Peaks, Response, peaks_of
@@ -13,6 +14,8 @@ from optune.core.limit import LIMIT_TOLERANCE, SETTLED_SHARE
 from optune.core.loop import Loop
 from optune.core.settings import PID
 from optune.model.buffered import Array
+
+Steps = NDArray[np.bool_]
 
 _ACTIVE = 1e-3
 _WORDING = {
@@ -95,18 +98,18 @@ class Excesses:
         """Shape (steps, bounds, 1 + sensitivities, 4)."""
         self.peaks: Peaks = peaks_of(self.nodes[:, :, 0])
 
-    def _add(self, bound: Bound, nodes: Array, span: float, during: Array | slice = slice(None)) -> None:
+    def _add(self, bound: Bound, nodes: Array, span: float, during: Steps | None = None) -> None:
         factor = (-1 if bound.kind == "low" else 1) / span
         curve = nodes * factor
         curve[:, 0] -= bound.bound * factor
-        if not isinstance(during, slice):
+        if during is not None:
             curve[~during] = 0
             curve[~during, 0] = -1e3
         self.bounds.append(bound)
         self._spans.append(span)
         self._curves.append(curve)
 
-    def _add_both_ways(self, bound: Bound, nodes: Array, span: float, during: Array | slice = slice(None)) -> None:
+    def _add_both_ways(self, bound: Bound, nodes: Array, span: float, during: Steps | None = None) -> None:
         self._add(bound, nodes, span, during)
         self._add(bound, -nodes, span, during)
 
@@ -155,7 +158,7 @@ class Excesses:
             late = response.edges[1:] > limit.settling_time * (1 + 1e-9)
             late[-1] = True  # a run that rests sooner is judged by its end
             if error is not None:
-                self._add_both_ways(Bound(loop.output, "settling", limit.band), error, 2 * limit.band, late)
+                self._add_both_ways(Bound(loop.output, "settling", limit.band), error, 1.0, late)
 
     def _add_settled(self, loop: Loop, horizon: float) -> None:
         error = self._relative_error(loop, to_peak=True)

@@ -19,7 +19,7 @@ from optune.model.buffered import Array
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Linearisation(Shown):
-    """``dx/dt = a @ x + b @ u`` and ``y = c @ x + d @ u``, in deviations from `steady_state`, without the dead times."""
+    """``dx/dt = a @ x + b @ u`` and ``y = c @ x + d @ u`` about `steady_state`, without the dead times."""
 
     a: Array
     b: Array

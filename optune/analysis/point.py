@@ -7,14 +7,11 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from numpy.typing import NDArray
 from scipy import linalg
 
-from optune.core.errors import ModelError
-from optune.model.buffered import Array, Buffered, per_thread
+from optune.core.errors import SteadyStateError
+from optune.model.buffered import Array, Buffered, Complex, per_thread
 from optune.model.plant import Plant
-
-Complex = NDArray[np.complex128]
 
 _ZERO_POLE = 1e-13  # of the fastest pole: below this, rounding cannot tell a pole from an integrator
 
@@ -44,15 +41,21 @@ class Equations:
         return dense
 
 
+def balance(matrix: Any) -> tuple[Array, Array]:
+    """Return factors for the rows and the columns that bring the largest entry of each to 1, or 0 for an empty one."""
+    largest = np.abs(matrix).max(axis=1, keepdims=True, initial=0)
+    rows = (largest > 0) / (largest + 1e-300)
+    largest = np.abs(matrix * rows).max(axis=0, initial=0)
+    return rows, (largest > 0) / (largest + 1e-300)
+
+
 def solve_balanced(matrix: Any, right: Any) -> Any:
     """Solve linear equations whose rows and columns are in any units; if they are singular, in least squares."""
-    rows = 1 / (np.abs(matrix).max(axis=1, keepdims=True, initial=0) + 1e-300)
-    columns = 1 / (np.abs(matrix * rows).max(axis=0, initial=0) + 1e-300)
+    rows, columns = balance(matrix)
     balanced = matrix * rows * columns
     try:
         return columns[:, None] * np.linalg.solve(balanced, rows * right)
     except np.linalg.LinAlgError:
-        rows, columns = np.where(rows > 1e299, 0, rows), np.where(columns > 1e299, 0, columns)
         return columns[:, None] * (np.linalg.pinv(balanced) @ (rows * right))
 
 
@@ -60,9 +63,17 @@ def back_substitute(triangle: Complex, s: Complex, right: Complex) -> Complex:
     """Solve ``(s*I - triangle) v = right`` for each s. `right` and the result have the shape (n, columns, len(s))."""
     order = len(triangle)
     solution = np.empty((order, right.shape[1], len(s)), dtype=complex)
+    if 4 * len(s) < order and right.shape[2] == 1:  # a large plant at a few points: one call each beats one per row
+        shifted = np.negative(triangle, order="F")
+        for index, point in enumerate(s):
+            np.fill_diagonal(shifted, point - triangle.diagonal())
+            for column in range(right.shape[1]):
+                solution[:, column, index] = linalg.blas.ztrsv(shifted, right[:, column, 0])
+        return solution
     flat = solution.reshape(order, solution.shape[1] * len(s))
     for row in reversed(range(order)):
-        known = (triangle[row, row + 1 :] @ flat[row + 1 :]).reshape(solution.shape[1:])
+        # Not a matrix product: BLAS would start threads for each of these small ones, and lose far more than it gains.
+        known = np.einsum("i,ij->j", triangle[row, row + 1 :], flat[row + 1 :]).reshape(solution.shape[1:])
         solution[row] = (right[row] + known) / (s - triangle[row, row])
     return solution
 
@@ -97,7 +108,7 @@ class Point:
         eliminated = slice(order, order + algebraics)
         if not np.isfinite(jacobian[:, : eliminated.stop]).all():
             name = self.plant.names[int(np.argmin(np.isfinite(jacobian[:, : eliminated.stop]).all(axis=0)))]
-            raise ModelError(
+            raise SteadyStateError(
                 f"The model has no finite derivative by {name} at {name} = {self[name]:g}, as a square root has none "
                 "at 0. Choose an operating point a little away from there, or smooth that equation."
             )
@@ -107,6 +118,10 @@ class Point:
             coupled = np.delete(jacobian[eliminated], eliminated, axis=1)
             reduced -= full[:, eliminated] @ solve_balanced(jacobian[eliminated, eliminated], coupled)
         return reduced[:order], reduced[order:]
+
+    def require_smooth(self) -> None:
+        """Refuse a point at which the model cannot be linearised."""
+        _ = self._jacobians
 
     def state_space(self, inputs: Sequence[str], outputs: Sequence[str]) -> tuple[Array, Array, Array, Array]:
         """Return A, B, C and D from some inputs or parameters to any named quantities."""
@@ -124,7 +139,10 @@ class Point:
             return matrix.astype(complex), matrix.astype(complex), matrix.astype(complex)
         with np.errstate(invalid="ignore"):  # SciPy casts the scale factors to integers that it does not use
             balanced, (scale, order) = linalg.matrix_balance(matrix, separate=True)
-        triangle, unitary = linalg.schur(balanced, output="complex", check_finite=False)
+        triangle, unitary = linalg.schur(balanced, check_finite=False)
+        if np.tril(triangle, -1).any():
+            triangle, unitary = linalg.rsf2csf(triangle, unitary, check_finite=False)
+        triangle, unitary = triangle.astype(complex), unitary.astype(complex)
         left, right = np.empty_like(unitary), np.empty_like(unitary)
         left[order], right[:, order] = scale[:, None] * unitary, unitary.conj().T / scale
         return left, triangle, right

@@ -100,10 +100,7 @@ class Response:
 
     def integrals(self, name: str, criterion: str) -> Array:
         """Return IAE, ISE, ITAE or ITSE of a signal over each step, with the shape (steps, 1 + sensitivities)."""
-        nodes = self.of(name)
-        weights = self.lengths[:, None] * _GAUSS_WEIGHTS
-        if criterion.startswith("IT"):
-            weights = weights * (self.edges[:-1, None] + self.lengths[:, None] * _GAUSS)
+        nodes, weights = self.of(name), self._quadrature(criterion)
         values = nodes[:, 0] @ _AT_GAUSS
         if criterion.endswith("SE"):
             cost, slopes = (weights * values**2).sum(axis=1), 2 * weights * values
@@ -120,6 +117,16 @@ class Response:
         integrals = (nodes * (slopes @ _AT_GAUSS.T)[:, None, :]).sum(axis=2)
         integrals[:, 0] = cost
         return integrals
+
+    def signed_integrals(self, name: str, criterion: str) -> Array:
+        """Return `integrals` for IAE or ITAE, but of the signal itself and not of its magnitude."""
+        return (self.of(name) * (self._quadrature(criterion) @ _AT_GAUSS.T)[:, None, :]).sum(axis=2)
+
+    def _quadrature(self, criterion: str) -> Array:
+        weights = self.lengths[:, None] * _GAUSS_WEIGHTS
+        if criterion.startswith("IT"):
+            return weights * (self.edges[:-1, None] + self.lengths[:, None] * _GAUSS)
+        return weights
 
     def integral(self, name: str, criterion: str = "IAE") -> float:
         return float(self.integrals(name, criterion)[:, 0].sum())

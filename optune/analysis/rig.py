@@ -13,7 +13,7 @@ from optune.analysis.simulator import TOLERANCE, Simulation
 from optune.analysis.sizes import Sizes, typical_sizes
 from optune.analysis.steady import SteadyStates, describe
 from optune.core.errors import InputError, SimulationError, SteadyStateError
-from optune.core.limit import LIMIT_TOLERANCE
+from optune.core.limit import LIMIT_TOLERANCE, SETTLED_SHARE
 from optune.core.settings import PID
 from optune.core.study import Study
 from optune.model.buffered import Array
@@ -23,7 +23,10 @@ from optune.model.read import plant_of
 MAX_SAMPLES = 500_000
 """A sampled controller may act this often within the horizon."""
 
-_STEP_BUDGET = 100_000
+STEP_BUDGET = 100_000
+PATIENCE = 1e7
+"""How many horizons to wait for rest. Steps grow as a response dies away, so the last decades cost little."""
+
 _AT_REST = LIMIT_TOLERANCE / 2  # of a signal's excursion
 
 
@@ -140,7 +143,7 @@ class Rig:
         case, output = setup.case, self.study.lead.output
         context = f" with {describe(case.parameters)}" if case.parameters else ""
         loaded = {name: step for name, step in case.load.items() if name in self.study.driven_inputs}
-        ends = (
+        ends: tuple[tuple[str, Point, dict[str, float]], ...] = (
             (f"the target {output} = {case.target:g}{' under the load' if case.load else ''}", setup.end, loaded),
             (f"the start {output} = {case.start:g}", setup.start, {}),
         )
@@ -150,6 +153,14 @@ class Rig:
                     f"There is no steady state inside the limits at {place}{context}: the plant would rest at "
                     f"{breach}. Choose another set point, or widen that limit."
                 )
+        lead = self.study.lead
+        offset = abs(setup.end[lead.output] - case.target)
+        if lead.has_integral and case.start != case.target and offset > SETTLED_SHARE * abs(case.target - case.start):
+            raise SteadyStateError(
+                f"With its measurement {lead.sensed} at the target of {case.target:g}, {lead.output} rests at "
+                f"{setup.end[lead.output]:.5g}{context}, so it can never settle there. A measurement must read the "
+                f"output, in the same units; or make {lead.sensed} the loop's output."
+            )
 
     def start(
         self,
@@ -175,7 +186,7 @@ class Rig:
             tolerance=tolerance,
             point_gradient=gradient,
         )
-        simulation.change(setpoints={self.study.free_loops[0]: setup.case.target}, parameters=dict(setup.changes))
+        simulation.change(setpoints={self.study.free_loops[0]: setup.case.target}, parameters=setup.changes)
         return simulation
 
     def run(
@@ -186,8 +197,8 @@ class Rig:
         *,
         wrt: Sequence[Key] = (),
         tolerance: float = TOLERANCE,
-        patience: float = 1e7,
-        budget: int = _STEP_BUDGET,
+        patience: float = PATIENCE,
+        budget: int = STEP_BUDGET,
     ) -> Run:
         """Simulate to the horizon, and on until the loop rests, but no longer than `patience` times the horizon.
 
@@ -198,7 +209,7 @@ class Rig:
         if periods and horizon / min(periods) > MAX_SAMPLES:
             raise InputError(
                 f"A sample time of {min(periods):g} makes {horizon / min(periods):.3g} samples in the horizon of "
-                f"{horizon:g}, and the limit is {MAX_SAMPLES}. Leave sample_time out: so fast a controller is continuous."
+                f"{horizon:g}, and the limit is {MAX_SAMPLES}. So fast a controller needs no sample_time."
             )
         if periods:
             patience = min(patience, max(64, MAX_SAMPLES * min(periods) / horizon))

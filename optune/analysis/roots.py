@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optune.analysis.point import solve_balanced
+from optune.analysis.point import balance, solve_balanced
 from optune.model.buffered import Array
 
 _CONVERGED = 1e-11
@@ -24,16 +24,23 @@ def newton(system: System, guess: Array, *, iterations: int = 100, damped: bool 
     values, residual = guess, system.residual(guess)
     seen, damping = np.abs(guess), 1.0
     for _ in range(iterations):
-        jacobian = system.jacobian(values)
-        if not (np.isfinite(residual).all() and np.isfinite(jacobian).all()):
+        if not np.isfinite(residual).all():
             return None
+        jacobian = system.jacobian(values)
+        jacobian[~np.isfinite(jacobian)] = 0  # a root may lie where a slope is infinite, as an empty tank's does
         inverse = solve_balanced(jacobian, np.eye(len(values)))
         step = -inverse @ residual
-        # The size of each equation's terms, and from it how far rounding alone could move each unknown.
-        terms = np.abs(jacobian) @ (np.abs(values) + 1e-9 * seen)
-        noise = np.abs(inverse) @ terms
+        # How far rounding alone could move each unknown. One that should be 0 is left with the others' rounding.
+        units = balance(jacobian)[1]
+        leftover = units * np.where(units > 0, (seen + np.abs(step)) / units, 0).max()
+        noise = np.abs(inverse) @ (np.abs(jacobian) @ np.abs(values)) + 1e-4 * leftover
         if (np.abs(step) <= _CONVERGED * noise).all():
-            return values + step if (np.abs(residual) <= 1e-8 * terms).all() else None
+            root = values + step
+            for candidate in (np.where(np.abs(root) < 1e-14 * leftover, 0, root), root):
+                terms = np.abs(jacobian) @ (np.abs(candidate) + 1e-5 * np.abs(guess))
+                if (np.abs(system.residual(candidate)) <= 1e-9 * terms).all():
+                    return candidate
+            return None
         weights = 1 / (noise + np.abs(step) + 1e-300)
         length = np.linalg.norm(weights * step)
         damping = min(1.0, 4 * damping)

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -123,10 +124,10 @@ class Simulation:
         self,
         *,
         setpoints: Mapping[int, float] | None = None,
-        parameters: Mapping[Key, float] | None = None,
+        parameters: Mapping[Any, float] | None = None,
         pids: Sequence[PID] | None = None,
     ) -> None:
-        """Set the set points of loops (by index), parameters, or gains, from now on. A driven input's value is a load."""
+        """Set loops' set points (by index), parameters (by Key) or gains. A driven input's value is a load."""
         index = self.loop.parameter_index
         if pids is not None:
             self._absorb_weighting()
@@ -351,7 +352,7 @@ def _resting(loop: ClosedLoop, watch: tuple[str, ...]) -> Buffered:
     variables = loop.rest(x, z, p, loop.parameters)
     delayed = ca.vertcat(ca.SX(0, 1), *(variables[delay.variable] for delay in loop.delays))
     signals = ca.substitute(
-        ca.vertcat(ca.SX(0, 1), *map(loop.signals.get, watch)),
+        ca.vertcat(ca.SX(0, 1), *(loop.signals[name] for name in watch)),
         ca.vertcat(loop.variables, loop.delayed),
         ca.vertcat(variables, delayed),
     )

@@ -44,9 +44,12 @@ def typical_sizes(
         s = np.array([(0.2 + 0.5j) / time])  # slower than every pole, and off both axes, so on none
         gains = np.nan_to_num(c @ back_substitute(a, s, b[:, :, None])[:, :, 0] + d)
         rows = [plant.index[name] for name in outputs]
-        per_move = gains[:, : len(driven)] @ solve_balanced(gains[rows, : len(driven)], np.eye(len(driven)))
-        per_step = gains[:, len(driven) :]
-        point.cache[key] = time, np.abs(per_move), np.abs(per_step) + np.abs(per_move @ per_step[rows])
+        # Magnitudes are summed, or the outputs that other loops hold still would get no size at all.
+        per_move = np.abs(gains[:, : len(driven)]) @ np.abs(
+            solve_balanced(gains[rows, : len(driven)], np.eye(len(driven)))
+        )
+        per_step = np.abs(gains[:, len(driven) :])
+        point.cache[key] = time, per_move, per_step + per_move @ per_step[rows]
     time, per_move, per_step = point.cache[key]
     changes = per_move @ np.abs([moves.get(name, 0.0) for name in outputs]) + per_step @ np.abs(list(steps.values()))
     # What does not respond in the linear model is measured against its own value.

@@ -63,7 +63,7 @@ class SteadyStates:
     def breach(
         self, point: Point, ranges: Mapping[str, Range] | None = None, loads: Mapping[str, float] | None = None
     ) -> str | None:
-        """Say which limit, or saturation, a steady state is beyond. `loads` are the parts of inputs that no loop supplies."""
+        """Say which limit, or saturation, a steady state is beyond. `loads` on inputs do not count."""
         for name, (low, high) in (self.ranges if ranges is None else ranges).items():
             value = point[name] - (loads or {}).get(name, 0)
             slack = 1e-9 * (high - low if high - low < math.inf else abs(value))
@@ -134,6 +134,8 @@ class SteadyStates:
                 return end
         found = self._search(held, base, [end] if end is not None and arrived else [], thorough=origin is None)
         if not found or near is not None:
+            if near is not None:
+                near.require_smooth()
             raise SteadyStateError(self._why_not(held, end, found))
         self._anchor = self._anchor or found[0]
         self._note_others(held, found)
@@ -151,9 +153,10 @@ class SteadyStates:
             return (
                 f"The plant has no steady state with {wanted}: it gets no further than {reach}. Choose a nearer value."
             )
+        other_branch = describe({name: elsewhere[0][name] for name in inputs})
         return (
-            f"The plant's gain changes sign on the way to {wanted}: this branch of steady states turns back at {reach}, "
-            f"and the value is met only on another, at {describe({name: elsewhere[0][name] for name in inputs})}. "
+            f"The plant's gain changes sign on the way to {wanted}: this branch of steady states turns back at "
+            f"{reach}, and the value is met only on another, at {other_branch}. "
             "No fixed PID can cross that. Keep the move on one side, or pick the other branch with [plant] guess."
         )
 
@@ -181,20 +184,21 @@ class SteadyStates:
             typical = np.where(np.isnan(guess) | (guess == 0), level if attempt % 2 else 1.0, guess)
             decades = 1 + attempt // 8 % 8
             spread = random.uniform(-decades, decades, len(names) if attempt % 4 else 1)
-            start = typical * 10**spread * np.where(random.random(len(names)) < 0.15 * (attempt % 3), -1, 1)
+            start = typical * 10**spread * np.where(random.random(len(names)) < 0.25 * (attempt % 3), -1, 1)
             start = np.where(bounded & (attempt % 3 != 2), low + width * random.random(len(names)), start)
             yield np.where(np.isnan(fixed), start, fixed)
 
     def _search(self, held: Mapping[str, float], base: Array, found: list[Point], *, thorough: bool) -> list[Point]:
         """Return the distinct steady states that can be found, the likeliest to be meant first."""
         system, small = self._system(base, held), len(self._free) <= _LARGE
+        typical = np.abs(list(self._starts(held, base, 0))).max(axis=0)
 
         def keep(root: Array | None) -> None:
             if root is None:
                 return
             point = self._point(base, root)
-            noise = 1e-12 * np.abs(root).max()
-            if not any(np.allclose(point.stacked, other.stacked, rtol=1e-5, atol=noise) for other in found):
+            noise = 1e-12 * np.maximum(typical, np.abs(root).max())  # what is left of an unknown that should be 0
+            if not any(np.allclose(root, other.stacked[self._free], rtol=1e-5, atol=noise) for other in found):
                 found.append(point)
 
         def none_inside() -> bool:
@@ -208,7 +212,7 @@ class SteadyStates:
             if none_inside() and (open_loop := self._open_loop(base, start)) is not None:
                 end, arrived = self._continue(open_loop, held, base)
                 keep(end.stacked[self._free] if arrived else None)
-        for start in self._starts(held, base, _DESPERATE_STARTS if thorough and small else 0):
+        for start in self._starts(held, base, small * (_DESPERATE_STARTS if thorough else 2 * _RANDOM_STARTS)):
             if not found:
                 keep(roots.newton(system, start))
         return self._ranked(found)
@@ -227,6 +231,7 @@ class SteadyStates:
         if len(found) < 2:
             return found
         free = {self.plant.names[position] for position in self._free}
+        largest = np.abs([point.stacked for point in found]).max(axis=0)
         chosen = distances(self._study.guess)
         modelled = distances({name: value for name, value in self.plant.values.items() if name in free})
         ranks = [
@@ -235,7 +240,7 @@ class SteadyStates:
                 chosen[index],
                 self.breach(point, self.plant.bounds) is not None,
                 modelled[index],
-                int((point.stacked < 0).sum()),
+                int((point.stacked <= 1e-12 * largest).sum()),
                 np.abs(point.stacked[self._free[self._unknown_count :]]).prod(),
             )
             for index, point in enumerate(found)

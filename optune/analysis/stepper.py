@@ -99,7 +99,9 @@ class Stepper:
 
         arguments = [loop.variables, loop.delayed, loop.parameters]
         self._rates = ca.Function("rates", arguments, [loop.rates])
-        self._signals = ca.Function("signals", arguments, [ca.vertcat(ca.SX(0, 1), *map(loop.signals.get, watch))])
+        self._signals = ca.Function(
+            "signals", arguments, [ca.vertcat(ca.SX(0, 1), *(loop.signals[name] for name in watch))]
+        )
         self._parameters = self.constants.symbols("parameters")
         self._seeds = ca.SX(loop.parameters.numel(), len(wrt))
         for column, key in enumerate(wrt):

@@ -110,9 +110,9 @@ class Verification(Shown):
             ]
         return [
             f"The loop on {found.loop} is fragile at the {found.where}: Ms {found.ms:.3g}, gain margin "
-            f"{min(found.gain_margin, 1 / max(found.lower_gain_margin, 1e-300)):.3g}, phase margin "
+            f"{found.least_gain_margin:.3g}, phase margin "
             f"{found.phase_margin:.3g} degrees. A small model error could make it oscillate; see [robustness] ms."
-            for found in sorted(self.margins, key=lambda found: -found.ms)
+            for found in sorted(self.margins, key=lambda found: (-found.ms, found.where == "start"))
             if found.fragile
         ][:1]
 
@@ -155,6 +155,10 @@ class Verification(Shown):
         from optune.output.plots.response import plot_verification
 
         return plot_verification(self)
+
+    def as_arguments(self) -> dict[str, Any]:
+        """Return the fields, from which a fuller kind of result can be made."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def to_dict(self) -> dict[str, Any]:
         def described(limit: LimitCheck) -> dict[str, Any]:
@@ -202,33 +206,28 @@ class Verification(Shown):
         ]
 
     def __str__(self) -> str:
-        limits = [
-            [
-                str(limit),
-                limit.reached,
-                float(f"{limit.margin:.3g}"),
-                "active" * limit.active + "BROKEN" * (not limit.holds),
-            ]
-            for limit in self.limits
-            if limit.kind != "settled" or limit.share < 1e-3
-        ]
-        margins = [
-            [f"{found.loop} at {found.where}"]
-            + (
-                [
-                    float(f"{value:.4g}")
-                    for value in (found.ms, found.gain_margin, found.phase_margin, found.delay_margin)
-                ]
-                if found.stable
-                else ["unstable", None, None, None]
-            )
-            for found in self.margins
-        ]
+        limits = [_limit_row(limit) for limit in self.limits if limit.kind != "settled" or limit.share < 1e-3]
         blocks = [
             "\n".join(self._heading()),
             "\n".join(self._cost_lines()),
             text_table([["limit", "reached", "margin", ""], *limits]) if limits else "",
-            text_table([["loop", "Ms", "gain margin", "phase margin", "delay margin"], *margins]),
+            text_table(
+                [["loop", "Ms", "gain margin", "phase margin", "delay margin"], *map(_margin_row, self.margins)]
+            ),
             "\n".join([*(f"Warning: {line}" for line in self.warnings), *(f"Note: {line}" for line in self.notes)]),
         ]
         return "\n\n".join(filter(None, blocks))
+
+
+def _limit_row(limit: LimitCheck) -> list[object]:
+    state = "active" if limit.active else "" if limit.holds else "BROKEN"
+    return [str(limit), f"{limit.reached:.6g}", f"{limit.margin:.3g}", state]
+
+
+def _margin_row(found: Margins) -> list[object]:
+    place = f"{found.loop} at {found.where}"
+    if not found.stable:
+        return [place, "unstable", None, None, None]
+    falling = f" up, {1 / found.lower_gain_margin:.4g} down" if found.lower_gain_margin else ""
+    gain_margin = f"{found.gain_margin:.4g}{falling}"
+    return [place, f"{found.ms:.4g}", gain_margin, f"{found.phase_margin:.4g}", f"{found.delay_margin:.4g}"]

@@ -9,7 +9,7 @@ from optune.analysis.check import check_case
 from optune.analysis.frequency import OpenLoop
 from optune.analysis.rig import Case, Rig, Setup
 from optune.analysis.verification import Verification
-from optune.core.errors import InputError
+from optune.core.errors import InputError, unknown_name
 from optune.core.settings import PID
 from optune.core.study import Study
 
@@ -20,7 +20,7 @@ class Brief:
 
     cases: tuple[Case, ...]
     groups: tuple[tuple[float, tuple[int, ...]], ...]
-    """The cost is a weighted sum over groups of cases, each given as (weight, indices). Other cases only have to hold."""
+    """The cost is a sum over groups of cases, each given as (weight, indices). Other cases only have to hold."""
     worst: bool = False
     """A group's cost is that of its worst case, and not the mean."""
 
@@ -64,6 +64,8 @@ def verify(
     """
     if pids is None and study.current is None:
         raise InputError("There are no settings to verify. Give kc, ti and td, or `current` in every [[loop]].")
+    for name in (decisions or {}).keys() - study.decisions.keys():
+        raise unknown_name("name in decisions:", name, study.decisions)
     rig = Rig(study)
     settings = study.adopt(study.current or () if pids is None else pids)
     moves, loads = case_lists.asked_cases(rig, start, target)

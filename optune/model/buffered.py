@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[np.float64]
+Complex = NDArray[Any]
+"""Complex numbers; NumPy's stubs lose track of their precision in arithmetic."""
 T = TypeVar("T")
 
 
@@ -22,9 +24,9 @@ class Buffered:
         self.outputs = list(outputs or (np.zeros(function.nnz_out(i)) for i in range(function.n_out())))
         self._buffer, self.run = function.buffer()
         for index, array in enumerate(self.inputs):
-            self._buffer.set_arg(index, memoryview(array))  # type: ignore[arg-type]
+            self._buffer.set_arg(index, memoryview(array))  # type: ignore[call-arg, arg-type]
         for index, array in enumerate(self.outputs):
-            self._buffer.set_res(index, memoryview(array))  # type: ignore[arg-type]
+            self._buffer.set_res(index, memoryview(array))  # type: ignore[call-arg, arg-type]
 
     def __call__(self, *arguments: ArrayLike) -> list[Array]:
         """Return copies of the outputs."""

@@ -2,7 +2,7 @@
 
 With set point r, measurement y (filtered, if `pv_filter` is given) and the set point r0 at which the loop last rested:
 
-    v = b + kp*(r - y + (p_weight - 1)*(r - r0)) - kd*D       D = d/dt of (y - d_weight*r), through the derivative filter
+    v = b + kp*(r - y + (p_weight - 1)*(r - r0)) - kd*D       D = d/dt of (y - d_weight*r), filtered
     u = v clipped to `saturation`                             db/dt = ki*(r - y) + (u - v)/ti
 
 b is the bias plus the integral. It is kept in the input's units, so new gains cause no bump at zero error. The sampled
@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
-from numpy.typing import NDArray
 
 from optune.core.fields import Range
 from optune.core.settings import Structure
+from optune.model.buffered import Complex
 
 Scalar = Any
 """A number or a CasADi expression."""
@@ -134,9 +134,7 @@ def sampled(structure: Structure, gains: Gains, memory: Memory, reading: Reading
     return Action(output, Memory(bias, memory.lagged + period * slope, measurement), _as_setpoint(clipped, gains))
 
 
-def frequency_response(
-    structure: Structure, gains: Gains, s: NDArray[np.complex128]
-) -> tuple[NDArray[np.complex128], NDArray[np.complex128]]:
+def frequency_response(structure: Structure, gains: Gains, s: Complex) -> tuple[Complex, Complex]:
     """Return (Cy, Cr) of ``u = Cr*r - Cy*y`` at the points s, without clipping or a sampled controller's hold."""
     if structure.sample_time is not None:
         s = -np.expm1(-s * structure.sample_time) / structure.sample_time

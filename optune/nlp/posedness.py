@@ -44,7 +44,7 @@ def free_gains(optimum: Optimum) -> list[int]:
 
 
 def _outruns_plant(optimum: Optimum, index: int) -> bool:
-    """Say whether a loop is far faster than anything in the model, with no limit to hold it: a relay in all but name."""
+    """Say whether a loop is far faster than anything in the model, with no limit to hold it: all but a relay."""
     study, result = optimum.space.study, optimum.verification
     outputs, point = {loop.output for loop in study.loops}, result.cases[0].setup.end
     loop = study.loops[index]

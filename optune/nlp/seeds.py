@@ -160,7 +160,7 @@ class Seeder:
         return self._stable([self._drawn(self._signs) for _ in range(draws)])
 
     def space(self, typical: Sequence[PID]) -> Space:
-        """Return the variables, scaled to suit settings like `typical`, and bounded far away where the study is silent."""
+        """Return the variables, scaled for settings like `typical`, and bounded far off where the study is silent."""
         axes, open_loop = [], OpenLoop(self._point, self._study.loops, typical)
         for index, (loop, pid) in enumerate(zip(self._study.loops, typical, strict=True)):
             (slow, fast), gains, sign = (

@@ -137,13 +137,10 @@ class Atlas:
         return orders
 
     def _from_nearest_earlier(self, order: Order) -> Order:
-        earlier = list(self._earlier)
-        cell = self._earlier[
-            earlier[self.near.nearest(self.near.places(earlier), self.near.places([order.move]), 1)[0, 0]]
-        ]
-        return replace(
-            order, guesses=[(self.study.adopt([pid.placed(None, None) for pid in cell.pids]), cell.decisions)]
-        )
+        places, wanted = self.near.places(list(self._earlier)), self.near.places([order.move])
+        cell = list(self._earlier.values())[self.near.nearest(places, wanted, 1)[0, 0]]
+        pids = self.study.adopt([pid.placed(None, None) for pid in cell.pids])  # the structure may have changed too
+        return replace(order, guesses=[(pids, cell.decisions)])
 
     def _predict(
         self, known: Sequence[Move], values: Array, moves: Sequence[Move], *, kicks: bool = True

@@ -1,8 +1,6 @@
 """Goal attainment: the settings whose worst level, between good and bad, is least (Kookos and others, 1999)."""
 
-import dataclasses
 from dataclasses import replace
-from typing import Any
 
 from optune.analysis.reduction import LowOrder, NotApplicableError
 from optune.analysis.rules import from_series
@@ -63,10 +61,6 @@ def _second_lag(model: LowOrder) -> float:
     return sum(model.lags[0 if model.integrating else 1 :])
 
 
-def _fields(record: Any) -> dict[str, Any]:
-    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
-
-
 def _attain(search: GoalSearch, options: Goals) -> Attainment:
     goals, least = search.absolute(options.pursued)
     optimum = search.attain(goals, [alone.at for alone in least.values()])
@@ -77,7 +71,7 @@ def _attain(search: GoalSearch, options: Goals) -> Attainment:
         for name, alone in least.items()
     ]
     return Attainment(
-        **_fields(tuning) | {"notes": (*notes, *tuning.notes)},
+        **replace(tuning, notes=(*notes, *tuning.notes)).as_arguments(),
         goals=levels,
         actual=levels,
         form=options.form,
@@ -133,7 +127,7 @@ def _on_model(search: GoalSearch, model: LowOrder, options: Goals) -> Attainment
         )
     return replace(
         design,
-        **_fields(result) | {"notes": (*notes, *result.notes)},
+        **replace(result, notes=(*notes, *result.notes)).as_arguments(),
         brief=problem.brief,
         actual=search.levels_at(problem, (pids, {}), own_goals),
     )

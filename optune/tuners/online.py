@@ -69,16 +69,17 @@ def _blind_samples(stage: Stage, index: int, pid: PID) -> int:
     A forecast of an inverse response would say that lower gains bring the output to its set point sooner.
     """
     loop = stage.loops[index]
-    waiting = int((stage.dead_times[index] - loop.measurement_delay) / stage.period + 1e-9)
+    delay = stage.dead_times[index] - loop.measurement_delay
+    waiting = int(delay / stage.period + 1e-9)
     if loop.input not in stage.study.driven_inputs:
         return waiting
     a, b, c, d = stage.rest.state_space([loop.input], [loop.output])
     stride = max(1, int(stage.paces[index] / stage.period / 50))
     transition, effect = held_input(a, b, stride * stage.period)
-    state, response = np.zeros(len(a)), []
+    state, response = held_input(a, b, (waiting + stride) * stage.period - delay)[1][:, 0], []
     for _ in range(stage.samples_in(2 * stage.paces[index]) // stride):
-        state = transition @ state + effect[:, 0]
         response.append(c[0] @ state + d[0, 0])
+        state = transition @ state + effect[:, 0]
     return waiting + stride * int(np.argmax(np.cumsum(response) * pid.kp >= 0))
 
 

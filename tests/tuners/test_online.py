@@ -112,6 +112,12 @@ def test_default_options_rescue(transfer, current, period, share, plant):
     assert run.cost < share * run.current_cost
 
 
+def test_an_inverse_response_shorter_than_a_sample_does_not_switch_the_loop_off():
+    events = [{"time": 0, "setpoint": 1}, {"time": 60, "setpoint": 0}]
+    run = adapted(single("(1-0.5*s)*exp(-4.6*s)/((4*s+1)*(s+1))", PID(0.15, 6), 1, 120, events))
+    assert run.cost < run.current_cost
+
+
 def test_settings_keep_their_bounds_and_the_step_limit():
     bounds = {"kc": [-1.2, -0.9], "ti": 9, "td": [0.2, 0.6]}
 
