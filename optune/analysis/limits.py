@@ -75,6 +75,15 @@ class LimitCheck:
         return str(Bound(self.name, self.kind, self.bound))
 
 
+class _Curve(NamedTuple):
+    nodes: Array
+    span: float
+    sign: float
+    """-1 where the nodes are turned over before they are set against the bound."""
+    offset: float
+    during: Steps | None
+
+
 class Excesses:
     """For each bound on a response, a curve that is 0 on the bound and 1 a span beyond it."""
 
@@ -83,8 +92,7 @@ class Excesses:
     ) -> None:
         """Without a `horizon`, the loop is not required to have settled by any time."""
         self.bounds: list[Bound] = []
-        self._spans: list[float] = []
-        self._curves: list[Array] = []
+        self._curves: list[_Curve] = []
         self._rig, self._setup, self._response = rig, setup, response
         for name, limit in rig.study.limits.items():
             self._add_range(name, *limit.range)
@@ -94,24 +102,29 @@ class Excesses:
             self._add_performance(loop)
             if horizon is not None and (pid.ki or loop.has_integral):
                 self._add_settled(loop, horizon)
-        self.nodes = np.stack(self._curves, axis=1) if self._curves else response.nodes[:, :0]
+        self.nodes = self._stacked() if self._curves else response.nodes[:, :0]
         """Shape (steps, bounds, 1 + sensitivities, 4)."""
         self.peaks: Peaks = peaks_of(self.nodes[:, :, 0])
 
-    def _add(self, bound: Bound, nodes: Array, span: float, during: Steps | None = None) -> None:
-        factor = (-1 if bound.kind == "low" else 1) / span
-        curve = nodes * factor
-        curve[:, 0] -= bound.bound * factor
-        if during is not None:
-            curve[~during] = 0
-            curve[~during, 0] = -1e3
+    def _stacked(self) -> Array:
+        factors, offsets = np.array([(c.sign / c.span, c.offset / c.span) for c in self._curves]).T
+        nodes = np.array([curve.nodes for curve in self._curves]) * factors[:, None, None, None]
+        nodes[:, :, 0] -= offsets[:, None, None]
+        for own, curve in zip(nodes, self._curves, strict=True):
+            if curve.during is not None:
+                idle = ~curve.during
+                own[idle] = 0
+                own[idle, 0] = -1e3
+        return nodes.swapaxes(0, 1)
+
+    def _add(self, bound: Bound, nodes: Array, span: float) -> None:
+        sign = -1 if bound.kind == "low" else 1
         self.bounds.append(bound)
-        self._spans.append(span)
-        self._curves.append(curve)
+        self._curves.append(_Curve(nodes, span, sign, sign * bound.bound, None))
 
     def _add_both_ways(self, bound: Bound, nodes: Array, span: float, during: Steps | None = None) -> None:
-        self._add(bound, nodes, span, during)
-        self._add(bound, -nodes, span, during)
+        self.bounds += [bound, bound]
+        self._curves += [_Curve(nodes, span, sign, bound.bound, during) for sign in (1, -1)]
 
     def _add_range(self, name: str, low: float, high: float) -> None:
         sides = [Bound(name, kind, end) for kind, end in (("low", low), ("high", high)) if math.isfinite(end)]
@@ -132,14 +145,15 @@ class Excesses:
         jumps = np.concatenate([np.zeros_like(nodes[:1, :, 0]), nodes[1:, :, 0] - nodes[:-1, :, 3]])
         return np.repeat(jumps[:, :, None] / period, 4, axis=2)
 
-    def _relative_error(self, loop: Loop, *, to_peak: bool) -> Array | None:
-        """Return the error over the step or over its own peak, or None where the loop was not disturbed."""
-        nodes, case = self._response.of(loop.error_name), self._setup.case
-        if not to_peak:
-            return nodes / (case.target - case.start)
-        found = peaks_of(np.stack([nodes[:, 0], -nodes[:, 0]], axis=1))
-        step, side = np.unravel_index(found.values.argmax(), found.values.shape)
-        peak = (1 - 2 * side) * nodes[step] @ np.array(radau.weights(found.positions[step, side]))
+    def _over_peak(self, loop: Loop, nodes: Array) -> Array | None:
+        """Return some of an error's nodes over that error's peak, or None where the loop was not disturbed."""
+        error = self._response.of(loop.error_name)
+        if np.abs(error[:, 0]).argmax() == 0:  # as after most set-point steps
+            peak = math.copysign(1, error[0, 0, 0]) * error[0, :, 0]
+        else:
+            found = peaks_of(np.stack([error[:, 0], -error[:, 0]], axis=1))
+            step, side = np.unravel_index(found.values.argmax(), found.values.shape)
+            peak = (1 - 2 * side) * error[step] @ radau.weights_at(found.positions[step, side])
         if peak[0] <= 1e-9 * self._setup.sizes.changes[self._rig.plant.index[loop.output]]:
             return None
         relative = nodes / peak[0]
@@ -154,23 +168,24 @@ class Excesses:
             beyond[:, 0] -= case.target
             self._add(Bound(loop.output, "overshoot", limit.overshoot), beyond / (case.target - case.start), 1.0)
         if limit is not None and limit.settling_time is not None:
-            error = self._relative_error(loop, to_peak=not moved)
+            nodes = response.of(loop.error_name)
+            error = nodes / (case.target - case.start) if moved else self._over_peak(loop, nodes)
             late = response.edges[1:] > limit.settling_time * (1 + 1e-9)
             late[-1] = True  # a run that rests sooner is judged by its end
             if error is not None:
                 self._add_both_ways(Bound(loop.output, "settling", limit.band), error, 1.0, late)
 
     def _add_settled(self, loop: Loop, horizon: float) -> None:
-        error = self._relative_error(loop, to_peak=True)
-        if error is not None:
-            last = np.arange(len(error)) == len(self._response.until(horizon).nodes) - 1
-            self._add_both_ways(Bound(loop.output, "settled", SETTLED_SHARE), error[:, :, [3] * 4], 1.0, last)
+        nodes, last = self._response.of(loop.error_name), len(self._response.until(horizon).nodes) - 1
+        if (final := self._over_peak(loop, nodes[last, None, :, 3:])) is not None:
+            error, during = np.broadcast_to(final, nodes.shape), np.arange(len(nodes)) == last
+            self._add_both_ways(Bound(loop.output, "settled", SETTLED_SHARE), error, 1.0, during)
 
     def checks(self) -> list[LimitCheck]:
         """Return how near the response came to each bound."""
         worst: dict[Bound, tuple[float, float]] = {}
-        for bound, span, excess in zip(self.bounds, self._spans, self.peaks.values.max(axis=0).tolist(), strict=True):
-            worst[bound] = max(worst.get(bound, (-math.inf, span)), (excess, span))
+        for bound, curve, excess in zip(self.bounds, self._curves, self.peaks.values.max(axis=0).tolist(), strict=True):
+            worst[bound] = max(worst.get(bound, (-math.inf, curve.span)), (excess, curve.span))
         return [
             LimitCheck(
                 **bound._asdict(), reached=bound.bound + excess * span * (-1 if bound.kind == "low" else 1), span=span

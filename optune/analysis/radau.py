@@ -10,10 +10,17 @@ NODES = np.array([0.0, (4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1.0])
 TO_POWERS = np.linalg.inv(np.vander(NODES, increasing=True))
 """Takes the four values at NODES to the cubic's coefficients, the constant first."""
 
+_POWERS = np.arange(4.0)
+
 
 def weights(position: Any) -> list[Any]:
     """Return the weights of the four values in the cubic at `position`, a number, an array or an expression."""
     return [((c[3] * position + c[2]) * position + c[1]) * position + c[0] for c in TO_POWERS.T.tolist()]
+
+
+def weights_at(positions: Any) -> Any:
+    """Return `weights` at an array of positions, along a new last axis."""
+    return np.asarray(positions)[..., None] ** _POWERS @ TO_POWERS
 
 
 def slopes(position: Any) -> list[Any]:

@@ -16,6 +16,7 @@ _EDGES = np.linspace(0, 1, _PIECES + 1)
 _GAUSS = (_EDGES[:-1, None] + (0.5 + np.array([-0.5, 0, 0.5]) * 0.6**0.5) / _PIECES).ravel()
 _GAUSS_WEIGHTS = np.tile([5 / 18, 8 / 18, 5 / 18], _PIECES) / _PIECES
 _AT_EDGES, _AT_GAUSS = np.array(radau.weights(_EDGES)), np.array(radau.weights(_GAUSS))
+_RISES_TO_POWERS = radau.TO_POWERS[1:, 1:].copy()
 _TO_SLOPES = np.array(radau.slopes(radau.NODES))
 
 
@@ -29,14 +30,18 @@ class Peaks(NamedTuple):
 
 def peaks_of(nodes: Array) -> Peaks:
     """Return the maxima of cubics that are given by their four nodal values, along the last axis."""
-    constant, linear, square, cubic = np.moveaxis((nodes - nodes[..., :1]) @ radau.TO_POWERS.T, -1, 0)
+    values = nodes.reshape(-1, 4).T
+    first, last = values[0], values[3]
+    linear, square, cubic = _RISES_TO_POWERS @ (values[1:] - first)
     root = np.sqrt(np.maximum(square * square - 3 * cubic * linear, 0))
     with np.errstate(all="ignore"):  # each form of the turning point is the accurate one for one sign
-        inside = np.where(square <= 0, linear / (root - square), -(square + root) / (3 * cubic))
+        inside = np.where(square <= 0, linear / (root - square), (square + root) / (-3 * cubic))
     inside = np.fmin(np.fmax(inside, 0), 1)
-    turning = nodes[..., 0] + constant + inside * (linear + inside * (square + inside * cubic))
-    ends = np.maximum(nodes[..., 0], nodes[..., 3])
-    return Peaks(np.maximum(turning, ends), np.where(turning > ends, inside, nodes[..., 3] > nodes[..., 0]))
+    turning, ends = first + inside * (linear + inside * (square + inside * cubic)), np.maximum(first, last)
+    shape = nodes.shape[:-1]
+    return Peaks(
+        np.maximum(turning, ends).reshape(shape), np.where(turning > ends, inside, last > first).reshape(shape)
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,7 +80,7 @@ class Response:
         times = np.asarray(times, dtype=float)
         # The nudge lets a time that rounding put just before a jump count as the jump's own.
         step = np.clip(np.searchsorted(self.edges, times + 1e-13 * np.abs(times), "right") - 1, 0, len(self.nodes) - 1)
-        weights = np.stack(radau.weights((times - self.edges[step]) / self.lengths[step]), axis=-1)
+        weights = radau.weights_at((times - self.edges[step]) / self.lengths[step])
         return (self.of(name)[step] * weights[..., None, :]).sum(axis=-1)
 
     def at(self, name: str, times: ArrayLike) -> Array:
@@ -96,7 +101,7 @@ class Response:
     def until(self, time: float) -> "Response":
         """Return the part up to `time`, which must be one of the edges."""
         steps = int(np.searchsorted(self.edges, time * (1 + 1e-12), "right")) - 1
-        return Response(self.names, self.edges[: steps + 1], self.nodes[:steps])
+        return self if steps == len(self.nodes) else Response(self.names, self.edges[: steps + 1], self.nodes[:steps])
 
     def integrals(self, name: str, criterion: str) -> Array:
         """Return IAE, ISE, ITAE or ITSE of a signal over each step, with the shape (steps, 1 + sensitivities)."""

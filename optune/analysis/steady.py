@@ -1,5 +1,6 @@
 """Steady states, found from the model alone."""
 
+import contextlib
 import math
 from collections.abc import Iterator, Mapping
 
@@ -28,6 +29,7 @@ class SteadyStates:
         self.notes: list[str] = []
         self._unknown_count = len(plant.states) + len(plant.algebraics)
         self._anchor: Point | None = None
+        self._anchor_line: tuple[object, ...] = ()
         self._found: dict[tuple[object, ...], Point] = {}
         self.ranges = {name: limit.range for name, limit in study.limits.items() if name in plant.index}
         for loop in study.loops:
@@ -53,12 +55,21 @@ class SteadyStates:
         same branch as that point. Without, it is inside the limits if any steady state is.
         """
         parameters = parameters or {}
+        if near is not None and near.cache.get("line") == (self._anchor, *self._line(held, parameters)):
+            # Both ways run along one curve. The one from the anchor serves every move with this target.
+            with contextlib.suppress(SteadyStateError):
+                return self.at(held, parameters, self._anchor)
         key = (*held.items(), None, *parameters.items(), near)
         if key not in self._found:
             if len(self._found) >= _POINTS_KEPT:
                 del self._found[next(iter(self._found))]
             self._found[key] = self._find(held, parameters, near)
         return self._found[key]
+
+    def _line(self, held: Mapping[str, float], parameters: Mapping[str, float]) -> tuple[object, ...]:
+        """Return what steady states have in common if only the lead's output, or only its input, tells them apart."""
+        by_input = next(iter(held), None) in self._study.driven_inputs
+        return by_input, *list(held.values())[1:], *parameters.items()
 
     def breach(
         self, point: Point, ranges: Mapping[str, Range] | None = None, loads: Mapping[str, float] | None = None
@@ -131,13 +142,16 @@ class SteadyStates:
         if origin is not None:
             end, arrived = self._continue(origin, held, base)
             if arrived and (near is not None or self.breach(end) is None):
+                if origin is self._anchor and self._line(held, parameters) == self._anchor_line:
+                    end.cache["line"] = (origin, *self._anchor_line)
                 return end
         found = self._search(held, base, [end] if end is not None and arrived else [], thorough=origin is None)
         if not found or near is not None:
             if near is not None:
                 near.require_smooth()
             raise SteadyStateError(self._why_not(held, end, found))
-        self._anchor = self._anchor or found[0]
+        if self._anchor is None:
+            self._anchor, self._anchor_line = found[0], self._line(held, parameters)
         self._note_others(held, found)
         return found[0]
 

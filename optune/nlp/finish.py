@@ -9,7 +9,7 @@ import numpy as np
 
 from optune.model.buffered import Array
 from optune.nlp.ipopt import Ipopt
-from optune.nlp.sqp import Evaluate, Evaluation, Solution
+from optune.nlp.sqp import FEASIBLE, Evaluate, Evaluation, Solution
 
 _REACH = 0.3  # of the variables, and of a constraint from its bound: what lies further off is left out
 _OPTIONS: dict[str, float | str] = {
@@ -29,9 +29,10 @@ _OPTIONS: dict[str, float | str] = {
     "acceptable_compl_inf_tol": 1e-5,
     "acceptable_constr_viol_tol": 2e-6,
     "acceptable_iter": 1,
-    "max_iter": 20,
+    "max_iter": 10,
 }
 _MOST_EVALUATIONS = 60
+_NOISE = 3e-5  # in the objective, from one mesh to the next
 
 
 class _Numerical(ca.Callback):
@@ -64,22 +65,24 @@ class _Numerical(ca.Callback):
         return ca.Function(name, [x, unused], [self._jacobian(x, unused)], inputs, outputs)
 
 
-def finish(evaluate: Evaluate, start: Solution, lower: Array, upper: Array, backend: str) -> Solution | None:
-    """Return Ipopt's optimum near a feasible start, or None where Ipopt does not confirm one."""
+def finish(evaluate: Evaluate, start: Solution, lower: Array, upper: Array, backend: str) -> Solution:
+    """Return Ipopt's optimum near a feasible start. On a kink it may find none, and then the start stands."""
     near = start.evaluation.constraints.values > -_REACH
     chosen = start.evaluation.objectives.ids, start.evaluation.constraints.ids[near]
     count, pieces = len(start.x), len(chosen[0])
+    objectives, limits = (np.column_stack([rows.values, rows.gradients]) for rows in start.evaluation)
+    at_start = np.vstack([objectives, limits[near]])
 
     @lru_cache(maxsize=_MOST_EVALUATIONS)
     def evaluated(x: tuple[float, ...]) -> Evaluation | None:
         return evaluate(np.array(x)) if evaluated.cache_info().misses <= _MOST_EVALUATIONS else None
 
     def table(x: Array) -> Array:
-        """The chosen rows, each as its value and its gradient. One that has gone is far from binding."""
-        evaluation, rows = evaluated(tuple(x.tolist())), np.zeros((pieces + len(chosen[1]), 1 + count))
-        if evaluation is None:
-            return rows + np.nan
-        rows[:pieces, 0], rows[pieces:, 0] = evaluation.objective - _REACH, -_REACH
+        """The chosen rows, each as its value and its gradient. One that has gone follows its first linear model."""
+        if (evaluation := evaluated(tuple(x.tolist()))) is None:
+            return np.full(at_start.shape, np.nan)
+        rows = at_start.copy()
+        rows[:, 0] += rows[:, 1:] @ (x - start.x)
         for block, ids, found in zip((rows[:pieces], rows[pieces:]), chosen, evaluation, strict=True):
             places, present = found.find(ids)
             block[present] = np.column_stack([found.values, found.gradients])[places[present]]
@@ -98,6 +101,7 @@ def finish(evaluate: Evaluate, start: Solution, lower: Array, upper: Array, back
         (np.full(constraints.numel(), -np.inf), np.zeros(constraints.numel())),
     )
     point = np.clip(found.x[:count], lower, upper)
-    if found.status not in ("solved", "inaccurate") or (evaluation := evaluate(point)) is None:
-        return None
-    return Solution(point, evaluation, start.hessian, evaluated.cache_info().misses, converged=True)
+    evaluation = evaluated(tuple(point.tolist())) if found.converged else None
+    if evaluation is not None and evaluation.violation <= FEASIBLE and evaluation.objective <= start.rank[1] + _NOISE:
+        start = start._replace(x=point, evaluation=evaluation, converged=True)
+    return start._replace(iterations=evaluated.cache_info().misses)

@@ -21,7 +21,7 @@ from optune.nlp.finish import finish
 from optune.nlp.infeasibility import infeasible
 from optune.nlp.ipopt import backend_name
 from optune.nlp.problem import Problem
-from optune.nlp.search import Found, descend, judged, screen, search
+from optune.nlp.search import ROUGH, Found, descend, judged, screen, search
 from optune.nlp.seeds import Candidate, Seeder
 from optune.nlp.space import Space
 
@@ -39,7 +39,7 @@ class Optimum:
     hessian: Array
     iterations: int
     solver: str
-    """What produced the settings."""
+    """The solvers that ran."""
 
 
 class Neighbour(Protocol):
@@ -160,19 +160,15 @@ def optimise(problem: Problem, guesses: Sequence[Candidate] = (), *, progress: b
     """Return the best verified settings that can be found, or raise an error that says why there are none."""
     problem, found = explore(problem, guesses, progress=progress)
     space, solution, iterations = found.space, found.solution, found.iterations
-    evaluate, solver = partial(problem.evaluate, space), "SQP"
     # A fresh Hessian frees a descent that a kink has stalled.
     again = descend(problem, space, solution.x) or solution
     solution, iterations = min(again, solution, key=lambda one: one.rank), iterations + again.iterations
     if not solution.feasible:
         raise infeasible(problem, space, solution.x)
-    backend = backend_name(problem.rig.study.solver.backend)
-    if (space.upper > space.lower).any() and (
-        finished := finish(evaluate, solution, space.lower, space.upper, backend)
-    ):
-        iterations += finished.iterations
-        if finished.evaluation.violation <= sqp.FEASIBLE and finished.rank[1] <= solution.rank[1] + 1e-4:
-            solution, solver = finished, f"Ipopt ({backend})"
+    backend, solver = backend_name(problem.rig.study.solver.backend), "SQP"
+    if (space.upper > space.lower).any():
+        finished = finish(partial(problem.evaluate, space), solution, space.lower, space.upper, backend)
+        solution, iterations, solver = finished, iterations + finished.iterations, f"Ipopt ({backend}) and SQP"
     return _verified(problem, space, solution._replace(iterations=iterations), solver)
 
 
@@ -182,7 +178,7 @@ def continue_from(problem: Problem, guess: Candidate, like: Neighbour) -> Optimu
     This is many times faster than `optimise`, but local. None means that it failed, and `optimise` is needed.
     """
     space = like.space if like.space.study is problem.rig.study else Space(problem.rig.study, like.space.axes)
-    solution = descend(problem, space, space.encode(*guess), hessian=like.hessian)
+    solution = descend(problem, space, space.encode(*guess), hessian=like.hessian, precision=ROUGH)
     if solution is None or not (solution.feasible and solution.converged):
         return None
     try:
@@ -222,7 +218,7 @@ def _verified(problem: Problem, space: Space, solution: sqp.Solution, solver: st
             break
         if not refined.feasible:
             raise infeasible(problem, space, refined.x)
-        solution, iterations, solver = refined, iterations + refined.iterations, "SQP"
+        solution, iterations = refined, iterations + refined.iterations
     raise NoSolutionError(
         f"The best settings found ({'; '.join(map(str, verification.pids))}) did not pass verification. "
         f"{' '.join(verification.faults)} A tighter [robustness] ms, or a longer horizon, usually cures this."

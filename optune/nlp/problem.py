@@ -28,6 +28,7 @@ NUDGE = 1e-7
 _WINDOWS = 64  # of time or of frequency; each gives one constraint, so that rival peaks are seen apart
 _TAIL_STARTS = 2.0 ** -np.arange(0.5, 14, 0.5)  # as shares of the horizon
 _INSIDE = 4e-6  # optima aim this far inside their limits, which leaves room for rounding the settings
+_FAR = -2.0  # spans from a bound: what lies further off gives no constraint
 _NOISE = 3e-5  # a value that the settings cannot move, such as a tail that ends on its limit, may be this far out
 
 
@@ -210,23 +211,23 @@ class Trial:
         """Return the highest excess over each bound in each of some windows of time, which widen geometrically."""
         excesses, response = self.excesses(case), self.run(case).response
         values, positions = excesses.peaks
-        times = response.edges[:-1, None] + positions * response.lengths[:, None]
-        windows = np.clip(1.5 * np.log2(times / self.problem.horizon + 1e-30) + 44, 0, _WINDOWS - 1).astype(int)
-        ids = (windows + _WINDOWS * np.arange(len(excesses.bounds))).ravel()
-        order = np.lexsort((values.ravel(), ids))
-        highest = order[np.append(ids[order][1:] != ids[order][:-1], True)] if len(order) else order
-        steps, bounds = np.unravel_index(highest, values.shape) if len(order) else (order, order)
-        kept = (values[steps, bounds] > -2) & np.array([not self.is_clipped(bound) for bound in excesses.bounds], bool)[
-            bounds
-        ]
-        steps, bounds = steps[kept], bounds[kept]
-        weights = np.array(radau.weights(positions[steps, bounds])).T
-        gradients = (excesses.nodes[steps, bounds, 1:] * weights[:, None, :]).sum(axis=2) @ self.chain
+        floors = [math.inf if self.is_clipped(bound) else _FAR for bound in excesses.bounds]
+        steps, bounds = (values > floors).nonzero()
+        values, positions = values[steps, bounds], positions[steps, bounds]
+        times = response.edges[steps] + positions * response.lengths[steps]
+        windows = 1.5 * np.log2(times / self.problem.horizon + 1e-30) + 44
+        ids = np.minimum(np.maximum(windows, 0), _WINDOWS - 1).astype(int) + _WINDOWS * bounds
+        order = np.lexsort((values, ids))
+        ids, is_highest = ids[order], np.ones(len(order), dtype=bool)
+        is_highest[:-1] = ids[1:] != ids[:-1]
+        highest = order[is_highest]
+        steps, bounds, weights = steps[highest], bounds[highest], radau.weights_at(positions[highest])
+        gradients = (excesses.nodes[steps, bounds, 1:] @ weights[:, :, None])[:, :, 0] @ self.chain
         numb = 3e-3 / (3e-3 + np.abs(gradients).sum(axis=1))
-        shift = _INSIDE * (1 - numb) - _NOISE * numb
+        shift = _INSIDE - (_INSIDE + _NOISE) * numb
         if self.problem.backoff:
             shift += self.backoff(excesses)[bounds]
-        return Rows(ids[highest[kept]], values[steps, bounds] + shift, gradients)
+        return Rows(ids[is_highest], values[highest] + shift, gradients)
 
     def is_clipped(self, bound: Bound) -> bool:
         """Say whether an actuator's own saturation keeps a bound, whatever the settings."""

@@ -25,7 +25,8 @@ _STARTS = 3
 _MOST_STARTS = 12
 _SAME_OPTIMUM = 1e-3  # in the objective
 _APART = 1.0  # starts differ by at least a factor of e in some setting
-_ROUGH = 1e-5
+ROUGH = 1e-5
+"""A precision in the objective that is about the error of the mesh."""
 
 
 @dataclass(frozen=True)
@@ -45,13 +46,13 @@ def descend(
     The least derivative action multiplies the gain at high frequency by N + 1, so td = 0 can be a problem apart.
     A start without that action is solved without it first.
     """
-    evaluate = partial(problem.evaluate, space)
     pinned = _lacks_derivative(space, x)
     upper = np.where(pinned, space.lower, space.upper)
-    first = sqp.minimise(evaluate, x, space.lower, upper, hessian=hessian, precision=precision)
+    minimise = partial(sqp.minimise, partial(problem.evaluate, space), precision=precision, unseen=precision**0.5)
+    first = minimise(x, space.lower, upper, hessian=hessian)
     if first is None or not pinned.any():
         return first
-    freed = sqp.minimise(evaluate, first.x, space.lower, space.upper, hessian=first.hessian, precision=precision)
+    freed = minimise(first.x, space.lower, space.upper, hessian=first.hessian)
     best = min(first, freed or first, key=lambda solution: solution.rank)
     return best._replace(iterations=first.iterations + (freed.iterations if freed else 1))
 
@@ -125,7 +126,7 @@ def search(problem: Problem, seeder: Seeder, ranked: Sequence[Candidate], *, pro
             if not waiting:
                 break
             tried.append(waiting[0])
-            if solution := descend(problem, space, waiting[0], precision=_ROUGH):
+            if solution := descend(problem, space, waiting[0], precision=ROUGH):
                 solutions.append(solution)
             counter.advance()
     if not solutions:

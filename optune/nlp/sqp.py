@@ -19,7 +19,6 @@ FEASIBLE = 3e-6
 
 _PENALTY = 3e3  # objective given up per unit of violation, at most
 _FIRST_CURVATURE = 0.3
-_UNSEEN_STEP = 1e-3  # a step this short is as good as its linear model, and needs no evaluation
 
 
 class Rows(NamedTuple):
@@ -188,11 +187,13 @@ def minimise(
     *,
     hessian: Array | None = None,
     precision: float = 1e-6,
+    unseen: float = 1e-3,
     iterations: int = 120,
 ) -> Solution | None:
     """Return a local optimum, or None if `x` cannot be evaluated. Variables and functions should be scaled to about 1.
 
-    It stops when the objective is predicted to fall by less than `precision`.
+    It stops when the objective is predicted to fall by less than `precision`. A last step shorter than `unseen` is
+    taken to be as good as its linear model, and is not evaluated.
     """
     x = np.clip(x, lower, upper)
     here = evaluate(x)
@@ -215,8 +216,8 @@ def minimise(
         merit = here.merit(penalty)
         promised = merit - step.objective - penalty * max(step.violation - FEASIBLE / 3, 0)
         length = float(np.abs(step.change).max(initial=0))
-        is_slight = length < _UNSEEN_STEP < radius / 2 and abs(here.objective - step.objective) < 30 * precision
-        if trusted and is_slight and not out_of_reach and here.violation < _UNSEEN_STEP:
+        is_slight = length < unseen < radius / 2 and abs(here.objective - step.objective) < 30 * precision
+        if trusted and is_slight and not out_of_reach and here.violation < unseen:
             predicted = (rows._replace(values=rows.values + rows.gradients @ step.change) for rows in here)
             return Solution(x + step.change, Evaluation(*predicted), hessians[False], used, True)
         negligible = precision * (30 * _PENALTY * here.violation if out_of_reach else 1 if trusted else 0.01)

@@ -94,7 +94,7 @@ class Atlas:
 
     def _count(self, new: Solved) -> Solved:
         self.iterations += new.iterations
-        self._solvers |= {new.solver} - {""}
+        self._solvers |= set(new.solver.split(" and ")) - {""}
         self.columns = self.columns or tuple(map(column_of, new.axes))
         for caution in new.cautions:  # each kind is told once, whatever its numbers
             where = self.workers.bench.region.describe(new.cell.move)

@@ -28,7 +28,7 @@ class Tuning(Verification):
     brief: Brief
     """The cases, and the weights that make their costs one."""
     solver: str
-    """What produced the settings."""
+    """The solvers that ran."""
     iterations: int
     active_bounds: tuple[str, ...] = ()
     """The bounds on settings that the optimum stands on."""

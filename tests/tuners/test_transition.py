@@ -94,7 +94,7 @@ def test_both_ways_to_ipopt_give_the_same_optimum_and_say_which_ran():
 
     results = [tune(study.replace(solver={"backend": name}), start=340, target=350) for name in ("cyipopt", "casadi")]
 
-    assert [result.solver for result in results] == ["Ipopt (cyipopt)", "Ipopt (casadi)"]
+    assert [result.solver for result in results] == ["Ipopt (cyipopt) and SQP", "Ipopt (casadi) and SQP"]
     assert results[0].cost == pytest.approx(results[1].cost, rel=1e-5)
 
 
