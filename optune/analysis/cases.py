@@ -132,7 +132,8 @@ def pace(rig: Rig, setup: Setup) -> float:
         a, b, c, d = point.triangular([lead.input], [lead.output])
         omega = np.geomspace(1e-9, 1e9, 73) / setup.sizes.time
         gain = np.abs(c @ back_substitute(a, 1j * omega, b[:, :, None])[:, 0] + d)[0]
-        times.append(1 / omega[gain * (high - low) / 2 >= step].max(initial=omega[0]))
+        # The highest frequency with enough swing; there may be none, where the integrator is another loop's.
+        times += (1 / omega[gain * (high - low) / 2 >= step][-1:]).tolist()
     return float(max(times)) or setup.sizes.time
 
 

@@ -95,7 +95,8 @@ def unbounded_gain(study: Study, outcome: str) -> str:
 def _on_far_bound(optimum: Optimum, index: int, axis: Axis) -> str | None:
     space, value = optimum.space, axis.decode(optimum.x[index])[0]
     label = space.label(axis)
-    if axis.loop is not None and axis.name == "ti" and not axis.given[1] and value > 3 * optimum.problem.horizon:
+    slowest = max(optimum.problem.horizon, optimum.verification.cases[0].setup.sizes.time)
+    if axis.loop is not None and axis.name == "ti" and not axis.given[1] and value > 3 * slowest:
         return (
             f"{label} ran to {value:.3g}, far beyond the horizon, which is {_ILL_POSED}: nothing in it calls for "
             "integral action. Add a [load] that does, tune without a move, or put a bound on ti."

@@ -24,6 +24,7 @@ Candidate = tuple[tuple[PID, ...], Mapping[str, float]]
 _PER_DECADE = 3
 # (ti, td) times the crossover frequency: from nearly pure integral action, for dead time, to a strong phase lead.
 _SHAPES = ((0.3, 0.0), (1.5, 0.0), (1.5, 0.3), (5.0, 0.0), (5.0, 0.7), (30.0, 0.2), (30.0, 1.5))
+_NO_GAIN = 1e-200
 _OPEN = (0.0, math.inf)
 
 
@@ -51,6 +52,15 @@ class Seeder:
         open_loop.fast = math.inf
         return complex(open_loop.each_loop(open_loop.gain(np.array([omega]))[0])[index, 0])
 
+    @cached_property
+    def _order(self) -> list[int]:
+        """The order in which loops are closed. One whose input acts only by way of another loop comes after that."""
+
+        def is_indirect(index: int) -> bool:
+            return not abs(self._plant_gain(index, self._ranges[index][0], self._off)) > _NO_GAIN
+
+        return sorted(inside_out(self._study.loops), key=is_indirect)
+
     def _likely_sign(self, index: int) -> float:
         """The sign that integral action needs: the static gain's, turned over by each unstable real pole."""
         loop, poles = self._study.loops[index], self._point.poles
@@ -70,7 +80,7 @@ class Seeder:
         ti = _inside(shape[0] / omega, loop.ti) if loop.has_integral else math.inf
         td = _inside(shape[1] / omega, loop.td) if loop.has_derivative else 0.0
         size = abs(self._plant_gain(index, omega, others) * complex(1, omega * td - 1 / (omega * ti)))
-        if not size > 1e-200:
+        if not size > _NO_GAIN:
             raise InputError(
                 f"{loop.input} has no effect on {loop.sensed} at this steady state, so no controller can work. Check "
                 "the loop's input and measurement, or choose another set point."
@@ -89,9 +99,9 @@ class Seeder:
             yield [((pid,), self._decisions) for pid in pids]
 
     def _drawn(self, signs: Sequence[float]) -> Candidate:
-        """Close the loops one after another, inner ones first, each at a random frequency and with a random shape."""
+        """Close the loops one after another, each at a random frequency and with a random shape."""
         pids, random, ceiling = list(self._off), self._random, math.inf
-        for index in inside_out(self._study.loops):
+        for index in self._order:
             low, high = self._ranges[index]
             high = min(high, ceiling) if self._study.inner_of(index) is not None else high
             omega = ceiling = math.exp(random.uniform(math.log(low), math.log(max(high, 2 * low))))

@@ -208,6 +208,22 @@ def test_cascade_example_saturates_and_keeps_its_limits():
     assert result.response(1).extremes("valve")[1] == pytest.approx(80, abs=1e-4)
 
 
+def test_input_that_acts_only_by_way_of_a_level_loop():
+    """Steam lowers an evaporator's level, the level loop cuts the outflow, and only that raises the concentration."""
+    level, strength, steam, outflow = map(ca.SX.sym, ("level", "strength", "steam", "outflow"))
+    rates = [(10 - steam - outflow) / 20, (50 - outflow * strength) / 20]
+    loops = [
+        Loop(input="steam", output="strength", type="PI", delay=1),
+        Loop(input="outflow", output="level", type="PI", delay=1, setpoint=1),
+    ]
+    model = {"x": [level, strength], "u": [steam, outflow], "ode": rates}
+
+    result = tune(Study(model=model, loops=loops, limits={"steam": [5, 10]}), start=25, target=28)
+
+    assert result.verified and result.pids[0].kc > 0 > result.pids[1].kc
+    assert result.horizon < 1e4
+
+
 def test_feed_forward_gain_is_tuned_with_the_settings():
     y, x, u, d, gain = (ca.SX.sym(name) for name in ("y", "x", "u", "d", "feed_forward"))
     model = {
