@@ -4,11 +4,14 @@ Run: python benchmarks/envelope_update.py [SAMPLES]
 """
 
 import gc
+import os
 import resource
 import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # CPU time would count the idle spinning of further threads
 
 import numpy as np
 from scipy.integrate import solve_ivp

@@ -1,6 +1,6 @@
 """What tables promise, measured: python benchmarks/tables.py [safety] [workers] [scale] [retune] [lookup]
 
-Times are CPU seconds of this process, except for the workers, which are timed by the clock and need two idle cores.
+Times are CPU seconds, any compiler's included, except for the workers, which are timed by the clock and need two idle cores.
 """
 
 import multiprocessing
@@ -24,7 +24,11 @@ PLANTS = ("two_tanks", "van_de_vusse", "ph", "conical_tank")
 SEED = 2718
 
 
-def timed(work, clock=time.process_time):
+def cpu_seconds():
+    return sum(os.times()[:4])
+
+
+def timed(work, clock=cpu_seconds):
     began = clock()
     return work(), clock() - began
 

@@ -49,9 +49,9 @@ def balance(matrix: Any) -> tuple[Array, Array]:
     return rows, (largest > 0) / (largest + 1e-300)
 
 
-def solve_balanced(matrix: Any, right: Any) -> Any:
+def solve_balanced(matrix: Any, right: Any, factors: tuple[Array, Array] | None = None) -> Any:
     """Solve linear equations whose rows and columns are in any units; if they are singular, in least squares."""
-    rows, columns = balance(matrix)
+    rows, columns = factors or balance(matrix)
     balanced = matrix * rows * columns
     try:
         return columns[:, None] * np.linalg.solve(balanced, rows * right)

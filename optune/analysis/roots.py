@@ -1,5 +1,6 @@
 """Newton's method and continuation, with no measure that depends on the units of the unknowns or the equations."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -21,38 +22,38 @@ class System(NamedTuple):
 @np.errstate(all="ignore")
 def newton(system: System, guess: Array, *, iterations: int = 100, damped: bool = True) -> Array | None:
     """Return a root, or None. Without damping, only a root to which Newton's method runs straight is accepted."""
-    values, residual = guess, system.residual(guess)
+    values, residual, identity = guess, system.residual(guess), np.eye(len(guess))
     seen, damping = np.abs(guess), 1.0
     for _ in range(iterations):
         if not np.isfinite(residual).all():
             return None
         jacobian = system.jacobian(values)
         jacobian[~np.isfinite(jacobian)] = 0  # a root may lie where a slope is infinite, as an empty tank's does
-        inverse = solve_balanced(jacobian, np.eye(len(values)))
-        step = -inverse @ residual
+        _, units = factors = balance(jacobian)
+        inverse = solve_balanced(jacobian, identity, factors)
+        step, slopes = -inverse @ residual, np.abs(jacobian)
+        size = np.abs(step)
         # How far rounding alone could move each unknown. One that should be 0 is left with the others' rounding.
-        units = balance(jacobian)[1]
-        leftover = units * np.where(units > 0, (seen + np.abs(step)) / units, 0).max()
-        noise = np.abs(inverse) @ (np.abs(jacobian) @ np.abs(values)) + 1e-4 * leftover
-        if (np.abs(step) <= _CONVERGED * noise).all():
+        leftover = units * ((seen + size) / units).max(where=units > 0, initial=0)
+        noise = np.abs(inverse) @ (slopes @ np.abs(values)) + 1e-4 * leftover
+        if (size <= _CONVERGED * noise).all():
             root = values + step
             for candidate in (np.where(np.abs(root) < 1e-14 * leftover, 0, root), root):
-                terms = np.abs(jacobian) @ (np.abs(candidate) + 1e-5 * np.abs(guess))
+                terms = slopes @ (np.abs(candidate) + 1e-5 * np.abs(guess))
                 if (np.abs(system.residual(candidate)) <= 1e-9 * terms).all():
                     return candidate
             return None
-        weights = 1 / (noise + np.abs(step) + 1e-300)
-        length = np.linalg.norm(weights * step)
+        weights = 1 / (noise + size + 1e-300)
+        length = math.hypot(*(weights * step).tolist())
         damping = min(1.0, 4 * damping)
         while True:
-            residual = system.residual(values + damping * step)
-            if np.linalg.norm(weights * (inverse @ residual)) <= (1 - damping / 2) * length:
+            residual = system.residual(trial := values + damping * step)
+            if math.hypot(*(weights * (inverse @ residual)).tolist()) <= (1 - damping / 2) * length:
                 break
             damping /= 2.5
             if not damped or not damping > _LEAST_DAMPING:
                 return None
-        values = values + damping * step
-        seen = np.maximum(seen, np.abs(values))
+        values, seen = trial, np.maximum(seen, np.abs(trial))
     return None
 
 

@@ -202,6 +202,7 @@ class Simulation:
         finally:
             self._carry[:] = self._stepper.carry.array
         self._history.forget(self.time)
+        self._stepper.count_steps(len(records))
         return self._response(edges, records)
 
     def _response(self, edges: list[float], records: list[Array]) -> Response:
@@ -227,7 +228,7 @@ class Simulation:
         due = [index for index in self._samples_taken if sampling and self._sample_time(index) <= now]
         if not trips and not due:
             return
-        if trips:
+        if trips and (not due or stepper.samples_need_algebraics):
             self._make_consistent()
         for index in due:
             stepper.sample[index].run()

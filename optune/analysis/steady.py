@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator, Mapping
 
 import numpy as np
+from numpy.typing import NDArray
 
 from optune.analysis import roots
 from optune.analysis.point import Equations, Point, solve_balanced
@@ -15,7 +16,7 @@ from optune.model.buffered import Array
 from optune.model.plant import Plant
 
 _OPEN = (-math.inf, math.inf)
-_POINTS_KEPT = 256
+_POINTS_KEPT, _ENTRIES_KEPT = 1024, 2_000_000  # a point keeps matrices, which are large for a large plant
 _RANDOM_STARTS = 16
 _DESPERATE_STARTS = 200
 _LARGE = 60  # unknowns; beyond this, the search for further steady states is cut short
@@ -61,7 +62,7 @@ class SteadyStates:
                 return self.at(held, parameters, self._anchor)
         key = (*held.items(), None, *parameters.items(), near)
         if key not in self._found:
-            if len(self._found) >= _POINTS_KEPT:
+            if len(self._found) >= min(_POINTS_KEPT, 16 + _ENTRIES_KEPT // self._size**2):
                 del self._found[next(iter(self._found))]
             self._found[key] = self._find(held, parameters, near)
         return self._found[key]
@@ -84,7 +85,7 @@ class SteadyStates:
 
     def gradient(self, point: Point, held: Mapping[str, float], parameters: list[str]) -> Array:
         """Return the derivatives of `point.stacked` by some parameters, with the held variables staying put."""
-        jacobian = self._stack(Equations.of(self.plant).jacobian(point.stacked), np.eye(self._size), held)
+        jacobian = np.vstack([np.eye(self._size), Equations.of(self.plant).jacobian(point.stacked)])[self._rows(held)]
         columns = [self.plant.index[name] for name in parameters]
         gradient = np.eye(self._size)[:, columns]
         gradient[self._free] = -solve_balanced(jacobian[:, self._free], jacobian[:, columns])
@@ -98,22 +99,24 @@ class SteadyStates:
     def _free(self) -> list[int]:
         return [*range(self._unknown_count), *(self.plant.index[name] for name in self._study.driven_inputs)]
 
-    def _stack(self, equations: Array, own: Array, held: Mapping[str, float]) -> Array:
-        """Return the rows of the balances, then those of the held variables."""
-        named = np.concatenate([own, equations[self._unknown_count :]])
-        return np.concatenate([equations[: self._unknown_count], named[[self.plant.index[name] for name in held]]])
+    def _rows(self, held: Mapping[str, float]) -> NDArray[np.intp]:
+        """Return where the balances, then the held variables, stand in `Point.stacked` followed by `Equations`."""
+        size, unknowns = self._size, self._unknown_count
+        places = [self.plant.index[name] for name in held]
+        return np.array([*range(size, size + unknowns), *(at if at < size else at + unknowns for at in places)])
 
     def _system(self, base: Array, held: Mapping[str, float]) -> roots.System:
-        equations, free, stacked, identity = Equations.of(self.plant), self._free, base.copy(), np.eye(self._size)
-        wanted = np.concatenate([np.zeros(self._unknown_count), list(held.values())])
+        equations, stacked, identity = Equations.of(self.plant), base.copy(), np.eye(self._size)
+        rows, free = self._rows(held), np.array(self._free)
+        wanted = np.array([0.0] * self._unknown_count + list(held.values()))
 
         def residual(values: Array) -> Array:
             stacked[free] = values
-            return self._stack(equations.values(stacked), stacked, held) - wanted
+            return np.concatenate([stacked, equations.values(stacked)])[rows] - wanted
 
         def jacobian(values: Array) -> Array:
             stacked[free] = values
-            return self._stack(equations.jacobian(stacked), identity, held)[:, free]
+            return np.concatenate([identity, equations.jacobian(stacked)])[rows[:, None], free]
 
         return roots.System(residual, jacobian)
 

@@ -14,6 +14,7 @@ import numpy as np
 from optune.analysis import radau
 from optune.model.buffered import Array, Buffered
 from optune.model.closed_loop import ClosedLoop, Key
+from optune.model.compiled import compiled
 
 PROBE = 0.4
 """Where in an element the defect is taken, besides at its start."""
@@ -22,6 +23,7 @@ LOOKUPS = (*radau.NODES[1:].tolist(), PROBE)
 
 _START_DEFECT_WEIGHT = 0.4  # for a smooth solution, this makes both defects estimate the same error
 _TINY = 1e-300
+_STEPS_BEFORE_COMPILING = 40_000
 
 
 class _Layout:
@@ -109,6 +111,11 @@ class Stepper:
         self._build_element()
         self.sample = {index: self._sampler(after) for index, after in loop.samples.items()}
         """By loop: a function that puts into `result` what `carry` becomes when that sampled controller acts."""
+        jumping = ca.vertcat(loop.variables[loop.order :, 0], loop.delayed)
+        self.samples_need_algebraics = any(
+            ca.depends_on(after[: loop.order, 0], jumping) for after in loop.samples.values()
+        )
+        """Whether what a sampled controller reads can jump, and must be solved for before it acts."""
 
     def _delayed(self, nodes: ca.SX, lookup: int, column: int = 0) -> ca.SX:
         """Return the delayed values at one of LOOKUPS, or with `column` one of their sensitivities."""
@@ -165,8 +172,19 @@ class Stepper:
         system = ca.Function("system", [*given, stages], [rows @ jacobian, sides], options)
         outcome = self._outcome(ca.horzcat(start, stages + moves[0]), moves[3:], solution)
         conclude = ca.Function("conclude", [*given, stages, solution], [outcome], options)
+        self._parts, self._steps_to_compile = [predict, system, conclude], _STEPS_BEFORE_COMPILING
+        self._link(*self._parts)
 
-        inputs = [ca.MX.sym("given", symbol.numel()) for symbol in given]
+    def count_steps(self, steps: int) -> None:
+        """Note some work done. Once interpreting has cost as much as compiling would, the functions are compiled."""
+        due = 0 < self._steps_to_compile <= steps
+        self._steps_to_compile -= steps
+        if due and (parts := compiled(self._parts)):
+            self._link(*parts)
+
+    def _link(self, predict: ca.Function, system: ca.Function, conclude: ca.Function) -> None:
+        count = self._count
+        inputs = [ca.MX.sym("given", layout.array.size) for layout in (self.carry, self.constants, self.element)]
 
         def solve(matrix: ca.MX, sides: ca.MX) -> ca.MX:
             return ca.solve(matrix, sides, "qr", {"eps": 0}) if count else sides

@@ -32,7 +32,7 @@ class FrozenDict(dict[str, T]):
 def number(value: Any, where: str) -> float:
     """Read a number, which may be infinite."""
     try:
-        result = float(value) if isinstance(value, Real | str) and not isinstance(value, bool) else math.nan
+        result = float(value) if isinstance(value, (float, str, Real)) and not isinstance(value, bool) else math.nan
     except (ValueError, OverflowError):
         result = math.nan
     if math.isnan(result):

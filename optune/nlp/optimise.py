@@ -178,7 +178,9 @@ def continue_from(problem: Problem, guess: Candidate, like: Neighbour) -> Optimu
     This is many times faster than `optimise`, but local. None means that it failed, and `optimise` is needed.
     """
     space = like.space if like.space.study is problem.rig.study else Space(problem.rig.study, like.space.axes)
-    solution = descend(problem, space, space.encode(*guess), hessian=like.hessian, precision=ROUGH)
+    solution = descend(
+        problem.varied(near_stable=True), space, space.encode(*guess), hessian=like.hessian, precision=ROUGH
+    )
     if solution is None or not (solution.feasible and solution.converged):
         return None
     try:

@@ -3,8 +3,9 @@
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -74,6 +75,8 @@ class Problem:
     """Constraints besides the study's."""
     both_ends: bool = False
     """Whether the loop is linearised at the start's steady state too, as it always is under a robustness bound."""
+    near_stable: bool = False
+    """The settings tried are near stable ones, and will be verified, so stability is not counted for each."""
 
     @cached_property
     def setups(self) -> list[Setup]:
@@ -82,6 +85,13 @@ class Problem:
 
     def setups_at(self, decisions: Mapping[str, float]) -> list[Setup]:
         return [self.rig.prepare(case, decisions) for case in self.brief.cases] if decisions else self.setups
+
+    def varied(self, **changes: Any) -> "Problem":
+        """Return the problem with other options for the same cases, whose steady states need not be found again."""
+        other = replace(self, **changes)
+        if "setups" in vars(self):
+            vars(other)["setups"] = self.setups
+        return other
 
     def evaluate(self, space: Space, x: Array) -> Evaluation | None:
         return Trial(self, *space.decode(x), (space, x)).evaluation()
@@ -109,7 +119,7 @@ class Trial:
     def evaluation(self) -> Evaluation | None:
         """Return the objectives and constraints, or None where the settings are unusable."""
         try:
-            if not self.is_stable:
+            if not (self.problem.near_stable or self.is_stable):
                 return None
             found = Evaluation(self.problem.objective(self), self.constraints())
         except (Unusable, SteadyStateError):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -71,8 +71,7 @@ def judged(problem: Problem, space: Space, x: Array) -> Verification:
 
 def screen(problem: Problem, candidates: Sequence[Candidate]) -> list[Candidate]:
     """Return the usable candidates, the most promising first, by a rough simulation of each."""
-    rough = replace(problem, tolerance=1e-3)
-    vars(rough).update({name: value for name, value in vars(problem).items() if name == "setups"})
+    rough = problem.varied(tolerance=1e-3)
     trials = [Trial(rough, *candidate) for candidate in candidates]
     fragility = [_fragility(trial) for trial in trials]
     # Simulating a loop that rings is slow, and pointless if it is far outside a robustness bound.

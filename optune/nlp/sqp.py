@@ -59,6 +59,10 @@ class Evaluation(NamedTuple):
     def violation(self) -> float:
         return float(self.constraints.values.max(initial=0))
 
+    def moved(self, change: Array) -> "Evaluation":
+        """Return what the linear model gives a step away."""
+        return Evaluation(*(Rows(ids, values + gradients @ change, gradients) for ids, values, gradients in self))
+
     def merit(self, penalty: float = _PENALTY) -> float:
         return self.objective + penalty * max(self.violation - FEASIBLE / 3, 0)
 
@@ -218,8 +222,7 @@ def minimise(
         length = float(np.abs(step.change).max(initial=0))
         is_slight = length < unseen < radius / 2 and abs(here.objective - step.objective) < 30 * precision
         if trusted and is_slight and not out_of_reach and here.violation < unseen:
-            predicted = (rows._replace(values=rows.values + rows.gradients @ step.change) for rows in here)
-            return Solution(x + step.change, Evaluation(*predicted), hessians[False], used, True)
+            return Solution(x + step.change, here.moved(step.change), hessians[False], used, True)
         negligible = precision * (30 * _PENALTY * here.violation if out_of_reach else 1 if trusted else 0.01)
         if promised < negligible and (out_of_reach or here.violation <= FEASIBLE):
             converged = True

@@ -19,7 +19,7 @@ from optune.core.errors import NoSolutionError
 from optune.core.interpolation import Column, Piece, corner_weights
 from optune.model.buffered import Array
 from optune.nlp import sqp
-from optune.nlp.problem import Problem
+from optune.nlp.problem import Problem, Trial
 from optune.nlp.space import Space
 from optune.tables.bench import Bench
 from optune.tables.bulges import likely_bulges
@@ -31,8 +31,9 @@ ROOM = 1e-3
 """The fit aims at limits that would still hold if every setting were off by this share."""
 _ROOM_ACCEPTED, _ROOM_BETWEEN = ROOM / 2, ROOM / 8
 _SLACK = 1e-5  # of a span: the simulation's own error
+_LINEAR = 2e-3  # settings this near to some that were simulated are judged by the linear model
 _STEEPEST = 1.5
-_HOPELESS = 2.5  # times the loss allowed: so poor a first try is not worth fitting
+_HOPELESS = 0.9  # of the loss allowed: backing off adds to it, so a poorer first try is seldom worth fitting
 _WORST_OVER_MEAN = 5
 _ROUNDS = 6
 _TRIES, _TRIES_ONCE_SAFE = 16, 4
@@ -113,7 +114,7 @@ class _Fit:
         self._scales = 1 / self._variables(self._logs.mean(axis=0))[1]
         self._exponents = np.zeros(len(order.columns))
         self._samples: list[_Sample] = []
-        self._seen: dict[tuple[_Sample, bytes], sqp.Evaluation | None] = {}
+        self._seen: dict[_Sample, list[tuple[Array, sqp.Evaluation | None]]] = {}
         self.needs, self.iterations = np.zeros(len(order.box)), 0
 
     def _log_step(self, step: float) -> float:
@@ -125,8 +126,9 @@ class _Fit:
             brief = brief.adding(interior_cases(self._rig.study, [case for case in brief.cases if not case.uncertain]))
         sides = [self._order.box[axis] for axis in self._axes]
         weights = np.array(corner_weights(sides, [place[axis] for axis in self._axes]))
+        problem = Problem(rig=self._rig, brief=brief, horizon=self._order.horizon)
         return _Sample(
-            Problem(rig=self._rig, brief=brief, horizon=self._order.horizon),
+            problem if solved else problem.varied(objective=_no_cost, near_stable=not thorough),
             weights,
             weights @ self._corner_steps - self._log_step(place[0]),
             math.log(solved.cell.cost or 1e-300) if solved else None,
@@ -168,7 +170,7 @@ class _Fit:
             return breaches
         rows = {place: found.constraints for place in lattice if (found := self._evaluate(lattice[place], corners))}
         excesses = {place: (own.ids, _with_room(own, _ROOM_BETWEEN) - _SLACK) for place, own in rows.items()}
-        return worst(map(self._sample, dict.fromkeys(likely_bulges(excesses, 2 * len(corners)))))
+        return worst(map(self._sample, dict.fromkeys(likely_bulges(excesses, _MOST_PROBES))))
 
     def _interpolate_optima(self) -> Array:
         """Return the corners' own optima, and choose the powers of the step that best predict the other optima."""
@@ -208,13 +210,15 @@ class _Fit:
     def _evaluate(self, sample: _Sample, corners: Array) -> sqp.Evaluation | None:
         """Return a sample's cost and constraints, with gradients by the scaled logarithms of its settings."""
         logs = sample.weights @ corners + self._exponents * sample.bend
-        if (key := (sample, logs.tobytes())) not in self._seen:
-            x, slopes = self._variables(logs)
-            found, factors = sample.problem.evaluate(self._space, x), slopes * self._scales * self._free
-            self._seen[key] = found and sqp.Evaluation(
-                *(rows._replace(gradients=rows.gradients * factors) for rows in found)
-            )
-        return self._seen[key]
+        seen = self._seen.setdefault(sample, [])
+        for earlier, found in reversed(seen):
+            change = (logs - earlier) / self._scales
+            if max(map(abs, change.tolist())) < _LINEAR:
+                return found and found.moved(change)
+        x, slopes = self._variables(logs)
+        found, factors = sample.problem.evaluate(self._space, x), slopes * self._scales * self._free
+        seen.append((logs, found and sqp.Evaluation(*(r._replace(gradients=r.gradients * factors) for r in found))))
+        return seen[-1][1]
 
     def _excess(self, sample: _Sample, corners: Array, room: float) -> float:
         found = self._evaluate(sample, corners)
@@ -257,7 +261,7 @@ class _Fit:
                 self._excess(sample, corners, _ROOM_ACCEPTED) <= 0 for sample in self._samples
             ):
                 safe.append(corners)
-                if tried >= _TRIES_ONCE_SAFE or self._loss(corners) < min(self._order.loss, 4 * ROOM):
+                if tried >= _TRIES_ONCE_SAFE or self._loss(corners) < min(self._order.loss / 2, 8 * ROOM):
                     raise _Enough
             return found
 
@@ -297,6 +301,11 @@ class _Fit:
             signs=signs,
             ms=self._ms,
         )
+
+
+def _no_cost(trial: Trial) -> sqp.Rows:
+    """The objective of a sample that only has to keep its limits."""
+    return sqp.Rows.of(np.zeros((1, 1 + len(trial.chain))))
 
 
 def _with_room(constraints: sqp.Rows, room: float) -> Array:

@@ -16,7 +16,7 @@ from optune.tables.frame import Box, Frame, Place, halves
 from optune.tables.solve import Solved
 from optune.tables.tree import Branch, Tree, flatten
 
-_LOSS = 0.01  # of the cost, in the mean over a piece
+_LOSS = 0.012  # of the cost, in the mean over a piece
 _LOSS_IN_SMALL_STEPS = 0.03
 _TYPICAL_SIZE = 1 / 10  # smaller pieces hold few of the moves, and may lose more
 _LEAST_SIZES = (0.0, 1 / 256, 1 / 48, 1 / 12, 1 / 6, 1 / 4, 1 / 3)  # by the number of axes
