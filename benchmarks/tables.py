@@ -1,6 +1,6 @@
 """What tables promise, measured: python benchmarks/tables.py [safety] [workers] [scale] [retune] [lookup]
 
-Times are CPU seconds, any compiler's included, except for the workers, which are timed by the clock and need two idle cores.
+Times are CPU seconds, a compiler's included. The workers alone are timed by the clock, and need two idle cores.
 """
 
 import multiprocessing
