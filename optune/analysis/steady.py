@@ -187,10 +187,8 @@ class SteadyStates:
         bounded = np.isfinite(high - low)
         low, width = np.where(bounded, low, 0), np.where(bounded, high - low, 0)
         guess = np.where(np.isnan(base[self._free]) & bounded, low + width / 2, base[self._free])
-        same_as_held = {loop.sensed: held[loop.output] for loop in self._study.loops if loop.output in held} | dict(
-            held
-        )
-        fixed = np.array([same_as_held.get(name, math.nan) for name in names])
+        sensed = {loop.sensed: held[loop.output] for loop in self._study.loops if loop.output in held}
+        fixed = np.array([held.get(name, sensed.get(name, math.nan)) for name in names])
         guess = np.where(np.isnan(fixed), guess, fixed)
         level = next(iter(held.values()), 1.0) or 1.0
         yield np.nan_to_num(guess, nan=level)

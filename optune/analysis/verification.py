@@ -135,7 +135,7 @@ class Verification(Shown):
         rig = Rig(self.study)
         loops = self.study.loops
         names = [*rig.plant.names, *(loop.setpoint_name for loop in loops), *(loop.error_name for loop in loops)]
-        simulation = rig.start(rig.prepare(self.cases[case].case, self.decisions), self.pids, watch=names)
+        simulation = rig.start(self.cases[case].setup, self.pids, watch=names)
         try:
             return simulation.advance(self.horizon, max_steps=4 * len(self.cases[case].run.response.nodes) + 20_000)
         except SimulationError as error:

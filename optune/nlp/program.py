@@ -25,9 +25,8 @@ _OPTIONS: dict[str, float | str] = {
     "acceptable_iter": 8,
     "max_iter": 300,
 }
-_OBJECTIVE_SCALE = (
-    100.0  # the barrier adds a little for each of thousands of rows, which must stay small beside the cost
-)
+# The barrier adds a little for each of thousands of rows, which must stay small beside the cost.
+_OBJECTIVE_SCALE = 100.0
 
 
 class Program:

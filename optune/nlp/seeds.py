@@ -173,11 +173,8 @@ class Seeder:
         """Return the variables, scaled for settings like `typical`, and bounded far off where the study is silent."""
         axes, open_loop = [], OpenLoop(self._point, self._study.loops, typical)
         for index, (loop, pid) in enumerate(zip(self._study.loops, typical, strict=True)):
-            (slow, fast), gains, sign = (
-                self._ranges[index],
-                [*self._gains[index], abs(pid.kc)],
-                math.copysign(1, pid.kc),
-            )
+            slow, fast = self._ranges[index]
+            gains, sign = [*self._gains[index], abs(pid.kc)], math.copysign(1, pid.kc)
             axes.append(_axis(index, "kc", gain_bounds(loop, sign), (1e-4 * min(gains), 10 * max(gains)), sign))
             if loop.has_integral:
                 axes.append(_axis(index, "ti", loop.ti, (1e-3 / fast, 1e4 * max(self._problem.horizon, 1 / slow)), 1.0))

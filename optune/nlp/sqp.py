@@ -204,10 +204,8 @@ def minimise(
     if here is None:
         return None
     fresh = _FIRST_CURVATURE * np.eye(len(x))
-    hessians = {
-        False: fresh if hessian is None else _softened(hessian),
-        True: _PENALTY * fresh / 10,
-    }  # by "out of reach?"
+    # One for where the constraints can be met within the trust region, and one for where they are out of reach.
+    hessians = {False: fresh if hessian is None else _softened(hessian), True: _PENALTY * fresh / 10}
     radius, penalty, used, converged = 0.6 if hessian is None else 0.15, 1.0, 1, False
     # Too stiff a Hessian makes any point look optimal, so none is trusted before a step has borne it out.
     trusted = hessian is None

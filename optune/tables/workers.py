@@ -42,10 +42,6 @@ class Workers:
         """Yield each task's index and result as soon as it is there."""
         return enumerate(function(self.bench, task) for task in tasks)
 
-    def map(self, function: Callable[[Bench, Task], Result], tasks: Sequence[Task]) -> list[Result]:
-        results = dict(self.each(function, tasks))
-        return [results[index] for index in range(len(tasks))]
-
     def close(self) -> None:
         """Stop what was started."""
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from optune import PID, Loop, SteadyStateError, Study, linearise, load_study, tune, verify
+from optune.analysis.rig import Rig
 
 
 def bare(ode, states, output, **study):
@@ -55,6 +56,15 @@ def test_several_steady_states_are_mentioned_only_where_there_are_several():
 
     assert any("several steady states" in note for note in several.notes)
     assert one.notes == ()
+
+
+def test_moves_share_their_target_but_an_input_is_followed_on_its_own_branch():
+    steady = Rig(bare(lambda y, u: [u + 3 * y - y**3], "y", "y")).steady
+    _, near_first, beyond_the_folds = (steady.at({"y": level}) for level in (-2, -1.8, 2))
+
+    assert steady.at({"y": 0.5}, near=near_first) is steady.at({"y": 0.5}, near=beyond_the_folds)
+    assert steady.at({"u": 0}, near=near_first)["y"] == pytest.approx(-math.sqrt(3))
+    assert steady.at({"u": 0}, near=beyond_the_folds)["y"] == pytest.approx(math.sqrt(3))
 
 
 def test_target_beyond_a_fold_says_how_far_the_plant_gets():
