@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -109,7 +109,7 @@ def read_clock(
         milliseconds = read_numbers("milliseconds", first["number"].cells(), ".", set())
         if np.nanmax(milliseconds) < 1000 and not np.nanmax(time % 1):
             first_row = float(np.nanmin(time + milliseconds / 1000))
-            time, origin = time + milliseconds / 1000 - first_row, Origin(origin.days, origin.second + first_row)
+            time, origin = time + milliseconds / 1000 - first_row, replace(origin, second=origin.second + first_row)
     return Clock(time, "s", origin)
 
 

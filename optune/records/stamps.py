@@ -22,7 +22,8 @@ _DATE = (
 )
 _CLOCK = (
     r"(?P<hour>\d{1,4}):(?P<minute>\d\d)(?::(?P<second>\d\d?))?(?:[.,:](?P<fraction>\d+))?"
-    r"\s?(?P<half>[AaPp]\.? ?[Mm]\.?)?\s?(?:Z|[A-Z]{3,4})?\s?(?:(?P<east>[-+])(?P<zone>\d\d?):?(?P<zone_minute>\d\d)?)?"
+    r"\s?(?P<half>[AaPp]\.? ?[Mm]\.?)?\s?(?P<zone_name>Z|[A-Z]{3,4})?"
+    r"\s?(?:(?P<east>[-+])(?P<zone>\d\d?):?(?P<zone_minute>\d\d)?)?"
 )
 _STAMP = re.compile(rf"(?:{_DATE}(?:[,T_\s-]+|:|$))?(?:{_CLOCK})?")
 _MONTH_STEMS = (
@@ -69,14 +70,28 @@ def _split(cell: str) -> tuple[str, float]:
     match = _STAMP.fullmatch(cell)
     if match is None or not cell:
         return "", math.nan
-    date, hour, minute, second, fraction, half, east, zone, zone_minute = match.groups()
+    date, hour, minute, second, fraction, half, _, east, _, _ = match.groups()
     if hour is None:
         return date, 0.0
     if second is None and fraction:  # a spreadsheet's mm:ss.0
         hour, minute, second = "0", hour, minute
     hours = int(hour) % 12 + 12 * (half[0] in "Pp") if half else int(hour)
-    offset = int(east + "1") * (int(zone) * 60 + int(zone_minute or 0)) if east else 0
-    return date or "", (hours * 60 + int(minute) - offset) * 60 + float(f"{second or 0}.{fraction or 0}")
+    offset = _east_of_utc(match) if east else 0
+    return date or "", (hours * 60 + int(minute)) * 60 - offset + float(f"{second or 0}.{fraction or 0}")
+
+
+def _east_of_utc(match: re.Match[str]) -> int:
+    return int(match["east"] + "60") * (int(match["zone"]) * 60 + int(match["zone_minute"] or 0))
+
+
+def _stated_offset(cell: str) -> int | None:
+    """Return by how many seconds a stamp's clock is ahead of UTC, if it says so."""
+    match = _STAMP.fullmatch(cell)
+    if match is None:
+        return None
+    if match["east"]:
+        return _east_of_utc(match)
+    return 0 if match["zone_name"] in ("Z", "UTC", "GMT") else None
 
 
 @dataclass(frozen=True)
@@ -86,11 +101,13 @@ class Origin:
     days: tuple[float, ...]
     """Its day number under each order of day and month that the file allows. It is empty without dates."""
     second: float
+    offset: int = 0
+    """Seconds by which its clock is ahead of UTC. A typed stamp that gives no offset is read on the same clock."""
 
     def seconds_to(self, stamp: str) -> float:
         """Return the time of a stamp that the user typed, or NaN if it is none."""
         date, second = _split(stamp)
-        elapsed = second - self.second
+        elapsed = second - self.second - (self.offset if _stated_offset(stamp) is None else 0)
         if not date or not self.days:
             return elapsed + DAY * (elapsed < -DAY / 2)
         readings = [elapsed + DAY * (_day(date, order) - day) for order in DATE_ORDERS for day in self.days]
@@ -114,7 +131,8 @@ def read_stamps(name: str, cells: list[str], date_order: str | None, notes: list
     time = (day - np.nanmin(day)) * DAY + seconds
     _undo_daylight_saving(time, [days[order] for order in orders], seconds, cells, notes)
     first = int(np.nanargmin(time))
-    return (time - time[first]).round(9), Origin(tuple(days[order][first] for order in orders), seconds[first])
+    origin = Origin(tuple(days[order][first] for order in orders), seconds[first], _stated_offset(cells[first]) or 0)
+    return (time - time[first]).round(9), origin
 
 
 def _clock_times(name: str, cells: list[str], seconds: Array) -> tuple[Array, Origin]:
@@ -130,8 +148,8 @@ def _clock_times(name: str, cells: list[str], seconds: Array) -> tuple[Array, Or
     if re.fullmatch(r"\d+:\d\d[.,]\d+", example):
         period = HOUR
     seconds[good] = np.unwrap(seconds[good], period=period)
-    start = float(np.nanmin(seconds))
-    return (seconds - start).round(9), Origin((), start % DAY)
+    start, offset = float(np.nanmin(seconds)), _stated_offset(example) or 0
+    return (seconds - start).round(9), Origin((), (start + offset) % DAY - offset, offset)
 
 
 def _possible_orders(
@@ -169,6 +187,8 @@ def _undo_daylight_saving(time: Array, days: list[Array], seconds: Array, cells:
         return
     usual = float(np.nanmedian(steps))
     for row in np.flatnonzero(np.abs(np.abs(steps - usual) - HOUR) < min(abs(usual), HOUR) / 2)[:4] + 1:
+        if _stated_offset(cells[row]) is not None:
+            continue  # such a stamp is in UTC already, so the hour is a real gap
         dates = [datetime.date.fromordinal(int(day[row])) for day in days]
         if HOUR <= seconds[row] <= 4 * HOUR and any(on.weekday() == 6 and on.month in (3, 4, 10, 11) for on in dates):
             time[row:] -= math.copysign(HOUR, steps[row - 1] - usual)

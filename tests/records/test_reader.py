@@ -166,6 +166,22 @@ def test_a_window_remembers_the_step_that_opens_it(read, start, end):
     assert record.initial_op == OP[0]
 
 
+@pytest.mark.parametrize("stamp", ["{at:%Y-%m-%dT%H:%M:%S}", "{at:%H:%M:%S}"])
+@pytest.mark.parametrize(("offset", "start_in_utc"), [("+01:00", "22:59:40Z"), ("+05:30", "18:29:40+00:00")])
+def test_a_window_is_typed_on_the_clock_that_the_file_shows(read, stamp, offset, start_in_utc):
+    content = table(row=stamp + offset + ",{u},{y:.4f}")
+    for start in ("23:59:40", "2024-03-05 23:59:40", "23:59:40" + offset, start_in_utc):
+        assert_whole(read(content, from_time=start, to_time="00:00:30"), slice(5, 31))
+
+
+@pytest.mark.parametrize("zone", ["Z", "+00:00"])
+def test_a_lost_hour_in_utc_is_not_taken_for_daylight_saving(read, zone):
+    elapsed = 30 * TIME + 3600 * (TIME >= 40)
+    sunday = pd.Timestamp("2024-03-31 01:00") + pd.to_timedelta(elapsed, "s")
+    lines = [f"{stamp.isoformat()}{zone},{u},{y}" for stamp, u, y in zip(sunday, OP, PV, strict=True)]
+    np.testing.assert_array_equal(read("\n".join(["time,op,pv", *lines])).pv.time, elapsed)
+
+
 def test_known_units_are_converted(read):
     record = read(SAME["ISO"], time_unit="min", from_time="23:59:40")
     np.testing.assert_allclose(record.pv.time, TIME[5:] / 60)
