@@ -191,7 +191,8 @@ def compare(
     for name, other in (others or {}).items():
         if name in (OPTIMUM, CURRENT, *RULES):
             raise InputError(f"The name '{name}' is taken by one of the standard entries. Choose another.")
-        decisions = {**today, **getattr(other, "decisions", {})}
+        tuned = getattr(other, "decisions", None)  # a scenario's run has a method of that name, for its log
+        decisions = {**today, **tuned} if isinstance(tuned, Mapping) else today
         candidates[name] = study.adopt(other if isinstance(other, PID | Sequence) else _pids_of(other)), decisions
     absent, point = {}, rig.prepare(moves[0], today).end
     for rule in RULES:

@@ -29,6 +29,16 @@ def test_costs_are_the_published_ones_on_one_horizon(lag):
     assert lag.pid == lag["optimum"].pid
 
 
+def test_the_end_of_a_scenario_can_be_compared():
+    study = study_of("exp(-s)/(s+1)").replace(scenario={"sample_time": 0.1, "duration": 2})
+    run = optune.run_scenario(study, PID(0.2, 2))
+
+    cost = optune.compare(study, {"run": run}, start=0, target=1)["run"].cost
+
+    # The sum over the samples is ti/kc, and the integral is less by half of the first sample.
+    assert cost == pytest.approx(2 / 0.2 - 0.1 / 2, rel=1e-3)
+
+
 def test_unstable_settings_and_broken_bounds_are_shown_as_such(lag):
     frame = lag.to_frame()
 
