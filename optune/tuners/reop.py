@@ -190,7 +190,7 @@ class ReopTuner(Adviser):
         tail = float(trial.largest(self._aims.tail_start).max())
         reason = " ".join(filter(None, [f"{cause}, {why}. The tail error is {tail:.3g}.", bounded, remark.strip()]))
         pids = None if action in ("kept", "held") else self._stage.adopt(as_pids(trial.gains))
-        return Decision(action, reason, pids, {"tail": tail, "ms": trial.ms})
+        return Decision(action, reason, pids, {"tail": tail, "ms": math.nan if target is None else trial.ms})
 
     def _choose(self, search: Search, gains: Array | None) -> tuple[str, str, Trial]:
         """Return the branch that is taken, why, and the forecast of its gains."""

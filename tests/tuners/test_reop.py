@@ -1,5 +1,6 @@
 """REOP with default options, bounds and tables."""
 
+import casadi as ca
 import numpy as np
 import pytest
 
@@ -82,6 +83,18 @@ def test_without_stable_gains_the_present_ones_stay():
     study = changing_gain(kc=[40, 50], current=PID(45, 8))
     advice = ReopTuner(study).update(1, 0, 0)
     assert (advice.action, advice.changed) == ("held", False)
+
+
+def test_no_ms_is_reported_where_the_model_cannot_rest():
+    x, u = ca.SX.sym("x"), ca.SX.sym("u")
+    loop = Loop(input="u", output="x", type="PI", setpoint=0, sample_time=0.1, current=PID(1, 1))
+    model = {"x": x, "u": u, "ode": ca.tanh(u) - x}  # it rests only between -1 and 1
+    study = Study(model=model, loops=[loop], reop={"schedule_tolerance": 0.01, "objective": "none"})
+
+    advice = ReopTuner(study).update(2, 0, 0)
+
+    assert "stability is not checked" in advice.reason
+    assert advice.to_dict()["ms"] is None
 
 
 def test_an_unsafe_schedule_is_not_applied():
