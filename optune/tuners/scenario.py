@@ -1,5 +1,6 @@
 """One runner for scenarios: with an online tuner, a table, a schedule of the user's own, or fixed settings."""
 
+import math
 import re
 from collections.abc import Sequence
 
@@ -66,6 +67,7 @@ def run_scenario(
 
     late = scenario.events[len(model.events) :]
     notes = [f"The events from time {late[0].time:g} on are not inside the duration."] if late else []
+    notes += _unwatched_limits(study)
     if settings is None or isinstance(settings, PID | Sequence):
         trace = run(model.study.current or () if settings is None else settings)
     else:
@@ -79,6 +81,21 @@ def run_scenario(
     current = model.study.current
     baseline = trace if settings is None else None if current is None else run(current)
     return ScenarioRun(trace=trace, baseline=baseline, notes=tuple(notes))
+
+
+def _unwatched_limits(study: Study) -> list[str]:
+    """Say which limits the run itself is not held to, lest "verified" be read as covering them."""
+    names = [
+        name
+        for name, limit in study.limits.items()
+        if limit.rate < math.inf or limit.overshoot is not None or limit.settling_time is not None
+    ]
+    if not names:
+        return []
+    return [
+        f"The run is held only to the ranges in [limits]. The other limits on {', '.join(names)} are checked for a "
+        "small step and a load with the final settings, and not for the scenario's own events."
+    ]
 
 
 def _simulated(model: Stage, scenario: Scenario, plant: Study | None) -> Study:

@@ -112,6 +112,14 @@ def test_verified_only_where_all_holds():
         assert "NOT VERIFIED" in str(run)
 
 
+def test_a_run_says_that_it_was_not_held_to_a_rate_limit():
+    run = run_scenario(lag([{"time": 0, "setpoint": 100}, {"time": 80, "setpoint": 1}], 160, limits={"y": {"rate": 5}}))
+
+    assert np.abs(np.diff(run.to_frame()["y"])).max() > 5
+    assert "The other limits on y" in str(run)
+    assert not run_scenario(lag(limits={"y": [-1, 2]})).notes
+
+
 def test_a_loop_that_runs_away_has_no_finite_cost_and_can_still_be_shown():
     run = run_scenario(lag(duration=300), PID(200, 3))
 
