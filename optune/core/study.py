@@ -117,8 +117,9 @@ class Study(Checked):
                 f"A study needs from 1 to {MAX_LOOPS} [[loop]] tables, each with an input and an output, "
                 f"but has {len(self.loops)}."
             )
-        for key in ("input", "output", "name"):
-            values = [getattr(loop, key) for loop in self.loops if getattr(loop, key)]
+        # A loop without a name goes by its output, and its error and set point are found under that label.
+        for key, attribute in (("input", "input"), ("output", "output"), ("name", "label")):
+            values = [getattr(loop, attribute) for loop in self.loops]
             for value in values:
                 if values.count(value) > 1:
                     raise InputError(f"Two loops have the {key} '{value}'. Each loop needs its own.")

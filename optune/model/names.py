@@ -23,6 +23,8 @@ class Usage(NamedTuple):
     """The names whose values differ from case to case, or change in time."""
     set_points: tuple[str, ...]
     """The set points of inner loops, which can be limited although the plant does not have them."""
+    loop_signals: frozenset[str]
+    """The names under which a simulation gives the loops' set points and errors."""
 
     @classmethod
     def of(cls, study: Study) -> "Usage":
@@ -50,6 +52,7 @@ class Usage(NamedTuple):
             given=frozenset((*driven, *study.parameters, *study.decisions, *study.axes)),
             varied=frozenset(name for names in changed.values() for name in names),
             set_points=tuple(loop.input for loop in study.loops if loop.input.endswith(CASCADE_SUFFIX)),
+            loop_signals=frozenset(name for loop in study.loops for name in (loop.setpoint_name, loop.error_name)),
         )
 
     @property
@@ -79,6 +82,11 @@ def check_names(draft: Draft, usage: Usage) -> None:
         allowed = [*names, *usage.set_points] if place == "[limits]" else names
         if name not in allowed:
             raise unknown_name(f"name in {place}:", name, allowed)
+        if name in usage.loop_signals and name in names:
+            raise InputError(
+                f"'{name}' in {place} is both a name of the model and a loop's own signal. "
+                "Give that [[loop]] another name."
+            )
     if missing := [name for name in knowns if name not in draft.values and name not in usage.given]:
         raise InputError(
             f"No value is given for {listed(missing)}. "

@@ -40,6 +40,7 @@ def load(tmp_path):
         ("[robustness]\nms = 0.9", "ms must be above 1"),
         ("[grid]\nstart = [1, 2]", "both start and target"),
         ('[[loop]]\ninput = "u"\noutput = "z"', "Two loops have the input 'u'"),
+        ('[[loop]]\ninput = "v"\noutput = "z"\nname = "y"', "Two loops have the name 'y'"),
     ],
 )
 def test_messages_name_the_file_and_the_cause(load, rest, message):

@@ -5,6 +5,7 @@ import pickle
 import casadi as ca
 import pytest
 
+from optune import PID, verify
 from optune.core.errors import InputError, ModelError
 from optune.core.study import IN_MEMORY, Study
 from optune.model.read import plant_of
@@ -148,3 +149,15 @@ def test_only_totals_that_nothing_needs_are_left_out():
 def test_what_is_no_model(model, message):
     with pytest.raises(ModelError, match=message):
         read(model)
+
+
+def test_a_loops_own_error_never_stands_in_for_a_name_of_the_model():
+    y, u = ca.SX.sym("y"), ca.SX.sym("u")
+    model = {"x": y, "u": u, "ode": u - y, "outputs": {"y.error": 10 * y}}
+    study = Study(model=model, loops=[{"input": "u", "output": "y"}], limits={"y.error": [-1, 2]})
+
+    with pytest.raises(InputError, match="another name"):
+        plant_of(study)
+    # Under kc = ti = 1 the output is 1 - exp(-t), which rises to 1.
+    result = verify(study.replace_loop(name="level"), PID(kc=1, ti=1), start=0, target=1)
+    assert max(limit.reached for limit in result.limits) == pytest.approx(10, rel=1e-3)
