@@ -178,7 +178,7 @@ class TransferText:
 def _dead_time(exponent: Factors) -> Factors:
     if poly.is_zero(exponent.gain):
         return Factors(Fraction(1))
-    is_linear = len(exponent.above) == 1 and exponent.above[0] is poly.S
+    is_linear = all(map(poly.is_numeric, exponent.above)) and exponent.above == [poly.S]
     if not is_linear or exponent.below or not poly.is_zero(exponent.delay):
         raise ModelError("an exponential must be a dead time, with its whole exponent in brackets: exp(-4*s).")
     return Factors(Fraction(1), delay=-exponent.gain)
