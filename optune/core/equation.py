@@ -2,7 +2,7 @@
 
 import math
 
-from optune.core.notation import Form, is_direct
+from optune.core.notation import Form, filter_time_of, is_direct
 from optune.core.settings import PID, Structure
 
 
@@ -11,9 +11,9 @@ def equation(form: Form, pid: PID) -> str:
     structure = pid.structure or Structure()
     labels = form.preset.labels if form.preset else {}
     first, second, third = (labels.get(key, key) for key in form.keys)
-    filtered = structure.derivative_filter is not None or structure.derivative_n < math.inf
-    lag = f"/(1 + {labels['alpha'] + '*' + third if 'alpha' in labels else 'tf'}*s)" * filtered
-    sign = "-" * (is_direct(pid) and not form.signed)
+    filter_time = f"{labels['alpha']}*{third}" if "alpha" in labels else "tf"
+    lag = f"/(1 + {filter_time}*s)" if filter_time_of(pid, structure) else ""
+    sign = "-" if is_direct(pid) and not form.signed else ""
     gain = f"{sign}(100/band)" if form.gain == "band" else sign + first
     reset = f"*{second}/s" if form.repeats else f"/({second}*s)"
     proportional, derivative = _seen(structure.p_weight), _seen(structure.d_weight)
@@ -27,7 +27,8 @@ def equation(form: Form, pid: PID) -> str:
         return f"u = {gain}*({_sum(terms)})"
     lead = f"(1 + {third}*s){lag}"
     if structure.d_weight:
-        return f"u = {gain}*{f'(1 + 1{reset})*' * bool(pid.ki)}{lead}*(r - y)"
+        integral = f"(1 + 1{reset})*" if pid.ki else ""
+        return f"u = {gain}*{integral}{lead}*(r - y)"
     weighted = "(-w)" if not structure.p_weight else "(p_weight*r - w)" if pid.ki else _seen(structure.p_weight, "w")
     return f"u = {gain}*({_sum([(1.0, weighted), (pid.ki, f'(r - w){reset}')])}), w = {lead}*y"
 
@@ -50,7 +51,7 @@ def structure_notes(pid: PID, time_unit: str | None) -> list[str]:
         filtering = "with no filter"
         if structure.derivative_filter is not None:
             filtering = f"filtered with tf = {structure.derivative_filter:g}{unit}"
-        elif structure.derivative_n < math.inf:
+        elif filter_time_of(pid, structure):
             filtering = f"filtered with tf = the standard form's td/{structure.derivative_n:g}"
         notes.append(f"Derivative action {_acts_on(structure.d_weight)}, {filtering}.")
     if structure.pv_filter:

@@ -108,7 +108,7 @@ class Form(Checked):
         structure, (gain, time) = pid.structure or Structure(), self.scales()
         if not self.signed and is_direct(pid):
             gain = -gain
-        filter_time = (structure.derivative_filter or pid.td / structure.derivative_n) if pid.kd else 0.0
+        filter_time = filter_time_of(pid, structure)
         if self.algorithm == "parallel":
             own = [gain * pid.kp, gain * pid.ki / time, gain * pid.kd * time]
             return {key: value + 0.0 for key, value in zip(self.keys, own, strict=True)} | {"tf": filter_time * time}
@@ -123,9 +123,10 @@ class Form(Checked):
             td * time,
         ]
         values = dict(zip(self.keys, own, strict=True))
-        values |= (
-            {"alpha": td and filter_time / td} if self.preset and self.preset.alpha else {"tf": filter_time * time}
-        )
+        if self.preset and self.preset.alpha:
+            values["alpha"] = filter_time / td if td else 0.0
+        else:
+            values["tf"] = filter_time * time
         if self.algorithm == "series" and not structure.d_weight:
             # Its proportional gain is smaller, so it needs a larger share of the set point for the same response.
             values["p_weight"] = structure.p_weight * pid.kc / kc
@@ -151,8 +152,12 @@ class Form(Checked):
         if not pid.kd or not pid.kp:
             return pid.placed(structure.replace(p_weight=values.get("p_weight", structure.p_weight)), None)
 
-        filter_time = structure.derivative_filter or pid.td / structure.derivative_n
-        filter_time = values["tf"] / time if "tf" in values else values.get("alpha", filter_time / pid.td) * pid.td
+        if "tf" in values:
+            filter_time = values["tf"] / time
+        elif "alpha" in values:
+            filter_time = values["alpha"] * pid.td
+        else:
+            filter_time = filter_time_of(pid, structure)
         weight = values.get("p_weight", structure.p_weight)
         if self.algorithm == "series":
             check_series_weights(structure.replace(p_weight=weight))
@@ -168,6 +173,13 @@ class Form(Checked):
 def is_direct(pid: PID) -> bool:
     """Say whether the controller's output rises with its measurement."""
     return min(pid.kp, pid.ki, pid.kd) < 0
+
+
+def filter_time_of(pid: PID, structure: Structure) -> float:
+    """Return the derivative filter's time, as the PID law takes it: with kp = 0 there is no td for it to follow."""
+    if not pid.kd:
+        return 0.0
+    return structure.derivative_filter or (pid.td / structure.derivative_n if pid.kp else 0.0)
 
 
 def check_series_weights(structure: Structure) -> None:

@@ -128,6 +128,13 @@ def test_settings_that_have_no_such_form():
     assert convert(PID(ki=0.5), "parallel").values == {"ki": 0.5}
 
 
+@pytest.mark.parametrize("structure", [IDEAL, Structure(), Structure(derivative_filter=0.2)])
+def test_a_derivative_without_proportional_action_is_printed_as_it_is_simulated(structure):
+    converted, s = convert(PID(ki=0.5, kd=2, structure=structure), "parallel"), 1j * np.logspace(-2, 2, 5)
+    assert all(map(math.isfinite, converted.values.values()))
+    np.testing.assert_allclose(printed_response(converted, s, 0, 1), -law(converted.pid, s)[0])
+
+
 def test_a_series_controller_warns_of_its_set_point_weight():
     converted = convert(PID(kc=2.5, ti=100, td=16, structure=IDEAL), "series")
     assert converted.values["p_weight"] == 1.25
