@@ -1,8 +1,11 @@
-"""optune verify TABLE: audit a table again, on new moves."""
+"""optune verify TABLE: audit a table again, on new moves.
+
+A lookup imports this module and must load no modelling library, so optune.tables is imported where it is used.
+"""
 
 import argparse
 import sys
-from importlib import import_module
+from typing import Any
 
 from optune.cli.outcome import Outcome, save_plot
 from optune.core.errors import InputError
@@ -17,16 +20,29 @@ def add_study_option(group: argparse._ActionsContainer) -> None:
 
 
 def add_arguments(group: argparse._ActionsContainer) -> None:
-    group.add_argument("--moves", type=int, default=400, metavar="N", help="how many fresh moves to draw (400)")
+    group.add_argument("--moves", type=int, metavar="N", help="how many fresh moves to draw (400)")
     group.add_argument("--seed", type=int, metavar="S", help="draw the moves of an earlier audit again")
-    group.add_argument("--workers", type=int, default=1, metavar="N", help="use so many local processes")
+    group.add_argument("--workers", type=int, metavar="N", help="use so many local processes")
     group.add_argument("--record", action="store_true", help="store the result in the table, which sets its status")
     add_study_option(group)
 
 
+def refuse_audit_options(arguments: argparse.Namespace) -> None:
+    """Where no audit is run, its options must not seem to have had an effect."""
+    if arguments.record or _audit_options(arguments):
+        raise InputError(
+            "--moves, --seed, --workers and --record belong to the audit of a whole table. Leave them out."
+        )
+
+
+def _audit_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {name: value for name in ("moves", "seed", "workers") if (value := getattr(arguments, name)) is not None}
+
+
 def named_study(arguments: argparse.Namespace, table: Table) -> Study | None:
     """Return the study of --study, if given, and say which model file is about to be run."""
-    source = import_module("optune.tables.source")
+    from optune.tables import source
+
     study = load_study(arguments.model_study) if arguments.model_study else None
     if (path := source.model_file(study or source.own_study(table))) is not None:
         print(f"Running the model file {path}", file=sys.stderr)
@@ -34,6 +50,8 @@ def named_study(arguments: argparse.Namespace, table: Table) -> Study | None:
 
 
 def run(arguments: argparse.Namespace) -> Outcome:
+    from optune.tables.audit import audit_table
+
     table = load_table(arguments.study)
     if arguments.kc or arguments.ti or arguments.td:
         raise InputError("--kc, --ti and --td go with a study. A table brings its own settings.")
@@ -43,13 +61,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
         raise InputError(
             "For a table, --set goes with --start and --target. An audit covers all of its parameter axes."
         )
-    audit = import_module("optune.tables.audit").audit_table(
-        table,
-        study=named_study(arguments, table),
-        moves=arguments.moves,
-        seed=arguments.seed,
-        workers=arguments.workers,
-    )
+    audit = audit_table(table, study=named_study(arguments, table), **_audit_options(arguments))
     if arguments.plot:
         save_plot(audit.plot(), arguments.plot)
     text = str(audit)
@@ -63,9 +75,12 @@ def run(arguments: argparse.Namespace) -> Outcome:
 
 
 def _one_move(arguments: argparse.Namespace, table: Table) -> Outcome:
+    from optune.tables.exact import verify_lookup
+
+    refuse_audit_options(arguments)
     if arguments.start is None or arguments.target is None:
         raise InputError("A move needs both a start and a target. Give both, or neither to audit the whole table.")
-    result = import_module("optune.tables.exact").verify_lookup(
+    result = verify_lookup(
         table, arguments.start, arguments.target, dict(arguments.parameters), study=named_study(arguments, table)
     )
     if arguments.plot:

@@ -1,7 +1,6 @@
 """optune lookup: the settings for one move, from a table."""
 
 import argparse
-from importlib import import_module
 
 from optune.cli.audit import add_study_option, named_study
 from optune.cli.form_options import add_form_options, form_of, with_form
@@ -28,8 +27,12 @@ def run(arguments: argparse.Namespace) -> Outcome:
             raise InputError("--plot and --study need --exact, since a lookup alone runs no model.")
         found = table.lookup(*move)
         return with_form(Outcome(str(found), found.to_dict()), form, found.pids, table.study)
-    result = import_module("optune.tables.exact").lookup_exact(table, *move, study=named_study(arguments, table))
+
+    from optune.tables.exact import lookup_exact  # a lookup alone loads no modelling library
+
+    result = lookup_exact(table, *move, study=named_study(arguments, table))
     if arguments.plot:
         save_plot(result.plot(), arguments.plot)
-    outcome = Outcome(str(result), result.to_dict() | {"status": "verified"}, result.verified)
+    status = "verified" if result.verified else "unverified"
+    outcome = Outcome(str(result), result.to_dict() | {"status": status}, result.verified)
     return with_form(outcome, form, result.pids, table.study)

@@ -6,6 +6,7 @@ from optune.analysis.verify import verify
 from optune.cli import audit
 from optune.cli.outcome import Outcome, add_move, add_parameters, add_plot, save_plot
 from optune.cli.study_options import add_settings, is_table, settings_of, study_of
+from optune.core.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,6 +21,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> Outcome:
     if is_table(arguments.study):
         return audit.run(arguments)
+    audit.refuse_audit_options(arguments)
+    if arguments.model_study:
+        raise InputError("--study finds the model of a table. With a study, leave it out.")
     study = study_of(arguments)
     result = verify(study, settings_of(arguments, study), start=arguments.start, target=arguments.target)
     if arguments.plot:

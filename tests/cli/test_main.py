@@ -1,11 +1,14 @@
 """Exit statuses, JSON and messages of `optune tune` and `optune verify`."""
 
+from pathlib import Path
+
 import pytest
 from support import run_json
 
 from optune.cli.main import COMMANDS, main
 
 MOVE = ("--start", 1.3, "--target", 2.9)
+TABLE = Path(__file__).parents[1] / "core" / "table_v1.json"
 LOOP = '[[loop]]\ninput = "u"\noutput = "y"\n'
 
 
@@ -51,6 +54,9 @@ def test_negative_numbers_in_any_spelling_are_values(capsys, tmp_path):
         (("tune", "two_tanks", "--set", "kk=1"), 2, "Did you mean 'k'"),
         (("tune", "two_tanks", "--plot", "absent/a.png"), 2, "does not exist"),
         (("verify", "two_tanks", *MOVE, "--ti", 5), 2, "--kc"),
+        (("verify", "two_tanks", *MOVE, "--kc", 0.01, "--study", "other.toml"), 2, "--study finds the model"),
+        (("verify", "two_tanks", *MOVE, "--kc", 0.01, "--seed", 0), 2, "audit of a whole table"),
+        (("verify", TABLE, "--start", 2, "--target", 2.5, "--record"), 2, "audit of a whole table"),
         (("tune", "two_tanks", "--start", 2, "--target", 3.5), 1, "no steady state inside the limits"),
     ],
 )
