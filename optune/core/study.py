@@ -207,5 +207,10 @@ class Study(Checked):
         return Checked.to_dict(portable)
 
 
+def scope_of(study: Study) -> str:
+    """Say, for a verdict, which plants it covers."""
+    return f"over the ranges of {', '.join(study.uncertainty)}" if study.uncertainty else "on the nominal model only"
+
+
 IN_MEMORY = "<a model built in Python>"
 """Stands for the model in a saved study whose model was an object and not a file."""

@@ -16,7 +16,7 @@ from optune.core.files import PathLike
 from optune.core.interpolation import Interpolation, settings_of
 from optune.core.region import Region
 from optune.core.settings import DIGITS, PID
-from optune.core.study import DEFAULT_MS, Study
+from optune.core.study import DEFAULT_MS, Study, scope_of
 from optune.core.table_audit import Audit
 from optune.core.table_cell import Cell
 
@@ -95,7 +95,9 @@ class Table(Shown):
 
     @cached_property
     def _doubts(self) -> tuple[str, ...]:
-        return (_NOT_AUDITED,) if self.audit is None else (_FAILED_AUDIT,) * (not self.audit.passed)
+        if self.audit is None:
+            return (_NOT_AUDITED,)
+        return () if self.audit.passed else (_FAILED_AUDIT,)
 
     @property
     def grid_cells(self) -> tuple[Cell, ...]:
@@ -159,10 +161,10 @@ class Table(Shown):
 
     def _terms(self, pids: tuple[PID, ...], suffix: str = "") -> dict[str, float | None]:
         terms = {}
-        for column in (column for column in self.interpolation.columns if column.loop is not None):
-            index = column.loop or 0
-            label = f"{self.study.loops[index].label}." * (len(self.study.loops) > 1) + column.name + suffix
-            terms[label] = getattr(pids[index], column.name) if pids else None
+        for column in self.interpolation.columns:
+            if column.loop is not None:
+                prefix = f"{self.study.loops[column.loop].label}." if len(self.study.loops) > 1 else ""
+                terms[prefix + column.name + suffix] = getattr(pids[column.loop], column.name) if pids else None
         return terms
 
     def to_frame(self, *, added: bool = False) -> "pd.DataFrame":
@@ -220,11 +222,8 @@ class Table(Shown):
     def __str__(self) -> str:
         cells, study = self.grid_cells, self.study
         unsolved = [cell for cell in cells if not cell.verified]
-        scope = (
-            f"over the ranges of {', '.join(study.uncertainty)}" if study.uncertainty else "on the nominal model only"
-        )
         summary = [
-            f"{len(cells) - len(unsolved)} of {len(cells)} cells verified, {scope}. "
+            f"{len(cells) - len(unsolved)} of {len(cells)} cells verified, {scope_of(study)}. "
             f"Total {study.criterion} {self.total_cost:.5g}, horizon {self.horizon:g}. Solved by {self.solver}.",
             *(f"Not verified, {self.region.describe(cell.move)}: {cell.reason}" for cell in unsolved[:5]),
             *["The other such cells have their reasons in the table."] * (len(unsolved) > 5),

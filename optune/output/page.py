@@ -45,10 +45,6 @@ def loop_title(study: Study, index: int) -> str:
     return f"{loop.input} from {loop.sensed}"
 
 
-def scope(study: Study) -> str:
-    return f"over the ranges of {', '.join(study.uncertainty)}" if study.uncertainty else "on the nominal model only"
-
-
 def controller(study: Study, index: int, converted: Converted, assumptions: Sequence[str], *settings: Html) -> Html:
     """Return one loop's settings, the equation that they assume, and what else the controller must do."""
     symbols = "u, r and y are the changes of the output, the set point and the measurement."

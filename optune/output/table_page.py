@@ -9,7 +9,7 @@ from optune.core.errors import OptuneError, OutsideTableError
 from optune.core.form_columns import FormColumns
 from optune.core.notation import Form
 from optune.core.region import Move
-from optune.core.study import Study
+from optune.core.study import Study, scope_of
 from optune.core.table import Table
 from optune.core.table_audit import AUDIT_TOLERANCE, Audit
 from optune.output import page
@@ -57,7 +57,7 @@ def _verdict(table: Table) -> Html:
         return page.verdict(False, "UNCHECKED", alarm_of(table)[0].removeprefix("UNCHECKED. "))
     tried = sum(not probe.refused for probe in table.audit.probes)
     meaning = f"In {tried} simulated moves, none broke a limit by more than {100 * AUDIT_TOLERANCE:g} % of its span."
-    return page.verdict(True, f"Audited, {page.scope(table.study)}", meaning)
+    return page.verdict(True, f"Audited, {scope_of(table.study)}", meaning)
 
 
 def _audit(audit: Audit | None) -> Html:

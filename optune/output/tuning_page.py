@@ -13,7 +13,7 @@ from optune.core.forms import convert
 from optune.core.limit import LIMIT_TOLERANCE, SETTLED_SHARE
 from optune.core.notation import Form
 from optune.core.settings import DIGITS
-from optune.core.study import Study
+from optune.core.study import Study, scope_of
 from optune.model.fingerprint import fingerprint
 from optune.output import page
 from optune.output.assumed import AT_REST, SETTINGS_FIRST, study_facts
@@ -67,7 +67,7 @@ def _verdict(result: Verification) -> Html:
     kept = " and keeps every limit" if result.study.limits else ""
     return page.verdict(
         True,
-        f"Verified, {page.scope(result.study)}",
+        f"Verified, {scope_of(result.study)}",
         f"Simulated with the digits below, the loop is stable, comes to rest{kept}.",
     )
 
@@ -78,9 +78,14 @@ def _cost_name(result: Verification) -> str:
 
 def _comparison(result: Verification, current: Verification | None) -> Html:
     if current is None:
-        why = "These are the current settings." if result.study.current else "The study gives no current settings."
-        figures = [(_cost_name(result), number(result.cost, 5), ""), ("Ms", number(result.ms, 3), "")]
-        return join([tag("p", why), facts((name, digits) for name, digits, _ in figures)])
+        if result.study.current is None:
+            why = "The study gives no current settings."
+        elif result.study.current == result.pids:
+            why = "These are the current settings."
+        else:
+            why = "The current settings were not simulated with these. For that, pass these through verify."
+        figures = [(_cost_name(result), number(result.cost, 5)), ("Ms", number(result.ms, 3))]
+        return join([tag("p", why), facts(figures)])
     both = (result, current)
     rows = [
         [page.loop_title(result.study, index), *(str(own.pids[index]) for own in both)]

@@ -169,3 +169,13 @@ def test_what_cannot_be_reported(tmp_path):
         report(random_table(1), tmp_path / "table.pdf")
     with pytest.raises(InputError, match="through verify"):
         report(PID(kc=1), tmp_path / "pid.html")
+
+
+def test_only_the_current_settings_are_called_so(tmp_path):
+    loop = Loop(input="u", output="y", type="PI", current={"kc": 0.3, "ti": 9})
+    result = optune.verify(Study(transfer="1/(5*s+1)", loops=[loop]), start=0, target=1)
+    rival = dataclasses.replace(optune.verify(result.study, PID(kc=1, ti=5), start=0, target=1), current_cost=None)
+
+    for subject, is_current in ((result, True), (rival, False)):
+        text = report(subject, tmp_path / "page.html").path.read_text()
+        assert ("These are the current settings" in text) == is_current
