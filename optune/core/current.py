@@ -11,7 +11,8 @@ from optune.core.fields import Range
 from optune.core.notation import Form, is_direct
 from optune.core.settings import PID, Structure
 
-_NUMBERS = ("kc", "ti", "td", "kp", "ki", "kd", "band", "repeats", "tf", "alpha", "p_weight")
+_PLAIN = ("kc", "ti", "td", "kp", "ki", "kd")
+_NUMBERS = (*_PLAIN, "band", "repeats", "tf", "alpha", "p_weight")
 _WORDS = ("form", "controller", "gain", "time_unit", "action")
 
 
@@ -50,7 +51,7 @@ def read_current(value: Any, where: str) -> PID | Typed:
         return value
     entries = fields.known_keys(_under_common_names(value), (*_NUMBERS, *_WORDS, "structure"), where)
     structure = entries.pop("structure", None)
-    if structure is not None or entries.keys() <= set(_NUMBERS[:6]):
+    if structure is not None or entries.keys() <= set(_PLAIN):
         pid = PID.read(entries, where)
         return pid if structure is None else pid.placed(Structure.read(structure, f"{where} structure"), None)
     try:
@@ -93,8 +94,10 @@ def _typed(entries: dict[str, Any]) -> Typed:
         repeats="repeats" in values,
         time_unit=entries.get("time_unit"),
     )
-    for key in values.keys() - {*form.keys, "tf", "alpha", "p_weight"}:
-        raise InputError(f"{key} does not go with the rest: this {form.algorithm} form has {', '.join(form.keys)}.")
+    if strays := values.keys() - {*form.keys, "tf", "alpha", "p_weight"}:
+        raise InputError(
+            f"{min(strays)} does not go with the rest: this {form.algorithm} form has {', '.join(form.keys)}."
+        )
     if not values.keys() & set(form.keys):
         raise InputError(f"The settings themselves are missing. Give {', '.join(form.keys)}.")
     if "action" in entries:

@@ -139,8 +139,8 @@ def named(read_item: Reader[T], item_keys: Iterable[str] = ()) -> Reader[Mapping
                 found = read(item, where, f"{name}.")
             else:
                 found = {name: read_item(item, f"{where} {name}")}
-            for repeated in found.keys() & items.keys():
-                raise InputError(f"{where} gives '{repeated}' twice, in different spellings. Remove one.")
+            if repeated := found.keys() & items.keys():
+                raise InputError(f"{where} gives '{min(repeated)}' twice, in different spellings. Remove one.")
             items.update(found)
         return FrozenDict(items)
 
@@ -214,8 +214,8 @@ class Checked:
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some fields changed."""
         names = [field.name for field in dataclasses.fields(self)]
-        for name in changes.keys() - set(names):
-            raise unknown_name(f"field of {type(self).__name__}:", name, names)
+        if unknown := changes.keys() - set(names):
+            raise unknown_name(f"field of {type(self).__name__}:", min(unknown), names)
         return dataclasses.replace(self, **changes)
 
     def to_dict(self) -> dict[str, Any]:

@@ -55,8 +55,13 @@ class FormColumns:
                     "In this form the derivative filter or the set-point weight would change from move to move, and "
                     "some moves may have no settings at all. Use the standard form with derivative_n, or a PI."
                 )
-            terms = -1 if actions == {True} else 1, 1 if loop.has_integral else None, loop.has_derivative * 1.0
-            samples.append(convert(PID(*terms, input=loop.input), form, study=study))
+            sample = PID(
+                kc=-1.0 if actions == {True} else 1.0,
+                ti=1.0 if loop.has_integral else None,
+                td=1.0 if loop.has_derivative else 0.0,
+                input=loop.input,
+            )
+            samples.append(convert(sample, form, study=study))
             reversing.append(len(actions) > 1)
         return cls(study, tuple(samples), tuple(reversing))
 
@@ -66,7 +71,8 @@ class FormColumns:
         for index, (loop, sample) in enumerate(zip(self.study.loops, self.samples, strict=True)):
             form, prefix = sample.form, f"{loop.label}." * (len(self.samples) > 1)
             # The parallel form shows no td, so a filter that follows td needs a column.
-            keys = (*form.keys, *["tf"] * (form.algorithm == "parallel" and loop.derivative_filter is None))
+            needs_tf = form.algorithm == "parallel" and loop.derivative_filter is None
+            keys = (*form.keys, "tf") if needs_tf else form.keys
             columns += [
                 FormColumn(index, key, prefix + label(form, key), unit(form, key))
                 for key in keys

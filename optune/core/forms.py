@@ -97,9 +97,9 @@ def convert(pid: PID, form: Form | str = "standard", *, study: Study | None = No
         pid, complete = pid.placed(pid.structure or Structure(), pid.input), Form.of(form).completed(None, None, None)
     else:
         loop = _loop_of(pid, study)
-        pid, complete = loop.adopt(pid), form_for(Form.of(form), study, loop)
+        pid, complete = loop.adopt(pid), _form_for(Form.of(form), study, loop)
     structure = pid.structure or Structure()
-    check_structure(complete, structure, derivative=bool(pid.kd))
+    _check_structure(complete, structure, derivative=bool(pid.kd))
     values = complete.values_of(pid)
     _check_values(complete, values, structure)
     weighted = values.get("p_weight", structure.p_weight) != structure.p_weight
@@ -109,7 +109,7 @@ def convert(pid: PID, form: Form | str = "standard", *, study: Study | None = No
     return Converted(pid=pid, form=complete, values=FrozenDict(_enough_digits(complete, values, pid)))
 
 
-def form_for(form: Form, study: Study, loop: Loop) -> Form:
+def _form_for(form: Form, study: Study, loop: Loop) -> Form:
     """Return a form with one loop's ranges and the study's unit of time."""
     if len(study.loops) > 1 and (form.pv_range or form.op_range):
         raise InputError("This study has several loops, so give each [[loop]] its own pv_range and op_range.")
@@ -119,10 +119,10 @@ def form_for(form: Form, study: Study, loop: Loop) -> Form:
 def check_form(form: Form, study: Study) -> None:
     """Refuse, before any tuning, a form that no settings of this study could be given in."""
     for loop in study.loops:
-        check_structure(form_for(form, study, loop), loop.structure, derivative=loop.has_derivative)
+        _check_structure(_form_for(form, study, loop), loop.structure, derivative=loop.has_derivative)
 
 
-def check_structure(form: Form, structure: Structure, *, derivative: bool) -> None:
+def _check_structure(form: Form, structure: Structure, *, derivative: bool) -> None:
     """Refuse a controller that would run settings with other weights, or another filter, than they were tuned for."""
     if derivative and form.algorithm == "series":
         check_series_weights(structure)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from optune.core import fields
+from optune.core.display import json_ready
 from optune.core.errors import InputError
 from optune.core.fields import Checked, Range, checked
 
@@ -140,7 +141,7 @@ class PID:
         """Return the settings and their structure as JSON data; a value that does not exist is None."""
         standard = {"kc": self.kc, "ti": self.ti, "td": self.td} if self.kp else {"kc": 0.0, "ti": None, "td": None}
         values = {"input": self.input, "type": self.type, **standard, "kp": self.kp, "ki": self.ki, "kd": self.kd}
-        return {name: _existing(value) for name, value in (values | vars(self.structure or Structure())).items()}
+        return dict(json_ready(values | vars(self.structure or Structure())))
 
     @classmethod
     def read(cls, value: Any, where: str) -> Self:
@@ -163,9 +164,3 @@ class PID:
 
     def __repr__(self) -> str:
         return f"PID({', '.join(f'{name}={value!r}' for name, value in self._shown().items())})"
-
-
-def _existing(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return [_existing(end) for end in value]
-    return None if isinstance(value, float) and math.isinf(value) else value

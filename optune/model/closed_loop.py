@@ -10,7 +10,7 @@ import casadi as ca
 
 from optune.core.errors import InputError
 from optune.core.loop import Loop, inner_of, inside_out
-from optune.model import pid_law
+from optune.model import draft, pid_law
 from optune.model.pid_law import Clip, Gains, Memory, Reading
 from optune.model.plant import Plant
 
@@ -253,7 +253,7 @@ class _Wiring:
         variables = self.states + self.algebraics
 
         def column(entries: Any) -> ca.SX:
-            return ca.substitute(ca.densify(ca.vertcat(ca.SX(0, 1), *entries)), symbols, values)
+            return ca.substitute(draft.column(entries), symbols, values)
 
         keys = tuple(variable.key for variable in variables)
         loop_keys = [(index, name) for index in range(len(self.loops)) for name in LOOP_PARAMETERS]

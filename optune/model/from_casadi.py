@@ -57,8 +57,8 @@ def _read_dictionary(model: dict[str, Any]) -> Draft:
         values=_by_entry(model.get("values", {}), every_name),
         bounds=dict(fields.named(fields.interval)(model.get("bounds", {}), "the model's bounds:")),
     )
-    for name in draft.bounds.keys() - set(every_name):
-        raise unknown_name("name in the model's bounds:", name, every_name)
+    if unknown := draft.bounds.keys() - set(every_name):
+        raise unknown_name("name in the model's bounds:", min(unknown), every_name)
     if _stacked(kind, model.get("quad"), "quad").numel():
         draft.notes.append("Set aside, since the study gives the cost: 'quad'.")
     return draft
@@ -124,8 +124,8 @@ def _by_entry(values: Any, known: list[str]) -> dict[str, float]:
     entries: dict[str, float] = {}
     for name, numbers in fields.named(fields.sequence(fields.finite))(values, "the model's values:").items():
         entries.update(zip(_entry_names(name, len(numbers)), numbers, strict=True))
-    for name in entries.keys() - set(known):
-        raise unknown_name("name in the model's values:", name, known)
+    if unknown := entries.keys() - set(known):
+        raise unknown_name("name in the model's values:", min(unknown), known)
     return entries
 
 

@@ -16,7 +16,9 @@ _PAIRS = re.compile(r"(?<=\*)(?=[/)])|(?<=[/(])(?=\*)|(?<=\?)(?=\?)|(?<=/)(?=/)"
 def entry_point(stem: str) -> str:
     """Return the name of the generated function, which follows the file's so that a program can hold several."""
     words = re.findall(r"[A-Za-z0-9]+", stem)
-    return "_".join([*["table"] * (not words or words[0][0].isdigit()), *words, "lookup"])
+    if not words or words[0][0].isdigit():
+        words.insert(0, "table")
+    return "_".join([*words, "lookup"])
 
 
 def _inert(text: str) -> str:

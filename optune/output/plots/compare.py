@@ -31,7 +31,8 @@ def plot_comparison(comparison: "Comparison") -> Figure:
         figure.set_figwidth(figure.get_figwidth() + 1.5)
     cases = [str(result.cases[0].case) for result in comparison.results.values()][:1]
     dashed = ["dashed: not verified"] * any(not result.verified for result in stable.values())
-    unstable = [f"unstable: {', '.join(left)}"] if (left := [n for n in comparison.results if n not in stable]) else []
+    left_out = [name for name in comparison.results if name not in stable]
+    unstable = [f"unstable: {', '.join(left_out)}"] if left_out else []
     figure.suptitle(literal("; ".join([*cases, *dashed, *unstable])), fontsize=11)
     return figure
 
