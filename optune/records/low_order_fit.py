@@ -12,10 +12,10 @@ from optune.core.fields import FrozenDict
 from optune.core.loop import Loop
 from optune.core.settings import round_digits
 from optune.core.study import Study
-from optune.records.direction import refuse_swapped_columns
 from optune.records.fit_result import Fit
 from optune.records.record import Array, Record
-from optune.records.search import CLEARLY_BETTER, Estimate, Regression, first_estimates
+from optune.records.screening import refuse_swapped_columns, require_excitation
+from optune.records.search import CLEARLY_BETTER, Estimate, Regression, first_estimates, minor_lags
 from optune.records.uncertainty import POOR_FIT, POORLY_DETERMINED, covariance, residual_warnings, undetermined
 
 OP_NOISE_SHARE = 0.1
@@ -23,7 +23,7 @@ OP_NOISE_SHARE = 0.1
 
 
 def fit_low_order(record: Record, model: str | None) -> Fit:
-    record.require_excitation()
+    require_excitation(record)
     refuse_swapped_columns(record)
     notes, warnings = list(record.notes), list(record.warnings)
     estimates = first_estimates(record, dict.fromkeys((model or "fopdt", "fopdt", "integrating")))
@@ -38,7 +38,8 @@ def fit_low_order(record: Record, model: str | None) -> Fit:
     integrates = ramping.rms < 1.02 * settling.rms and not mimics
     if model is None:
         model = "integrating" if integrates else "fopdt"
-        notes += ["The plant shows no sign of settling by itself, so the model is an integrating one."] * integrates
+        if integrates:
+            notes.append("The plant shows no sign of settling by itself, so the model is an integrating one.")
     elif model != "integrating" and integrates:
         warnings.append("The plant shows no sign of settling by itself. Try --model integrating.")
     elif model == "integrating" and (mimics or settling.rms < CLEARLY_BETTER * ramping.rms):
@@ -119,7 +120,7 @@ def _study(record: Record, estimate: Estimate, dead_time_doubt: float) -> tuple[
     reasons = [f"u is '{record.op.name}' and y is '{record.pv.name}', both as changes from rest."]
     unseen = max(0.0, record.pv.interval - dynamics.delay)
     if dead_time_doubt > POORLY_DETERMINED:
-        apparent = dynamics.delay + sum(dynamics.lags[not dynamics.integrating :])
+        apparent = dynamics.delay + sum(minor_lags(dynamics))
         unseen = max(unseen, min(dead_time_doubt, 1) * apparent)
     if unseen := round_digits(unseen, 3):
         reasons.append("The loop's delay adds the dead time that the record's sampling or noise may hide.")

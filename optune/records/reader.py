@@ -2,8 +2,6 @@
 
 import math
 import os
-from collections import Counter
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -12,19 +10,15 @@ import numpy as np
 from optune.core import fields
 from optune.core.errors import InputError
 from optune.records.clock import Clock, read_clock, time_groups
-from optune.records.layout import Channel, find_channels, marked_bad
-from optune.records.numbers import read_numbers
-from optune.records.order import in_order, spread_coarse_times
-from optune.records.record import MIN_SAMPLES, Array, Record, Signal
+from optune.records.layout import find_channels
+from optune.records.record import MIN_SAMPLES, Record, Signal
 from optune.records.roles import assign_roles
 from optune.records.rows import file_rows, frame_rows
+from optune.records.samples import Samples, sampling_notes, sampling_warnings
 from optune.records.sheet import Column, Sheet, counted, find, listed, read_sheet
 from optune.records.stamps import DATE_ORDERS
 
 DECIMAL_MARKS = {"point": ".", "comma": ","}
-
-_GAP = 10
-"""So many usual intervals without a sample are a gap."""
 
 
 def read_record(
@@ -70,7 +64,7 @@ def read_record(
         names, rows = frame_rows(source)
         name, table = "frame", read_sheet(rows, None, notes, names)
     taken = _named_columns(table, asked)
-    channels, groups = find_channels(table, _time_columns(table, time, taken, sample_time), taken, notes)
+    channels, groups = find_channels(table, _time_columns(table, time, taken), taken, notes)
     if sample_time is not None:
         clock = Clock(np.arange(len(table.lines)) * sample_time)
         notes += [f"--sample-time is used, and the times in '{group[0].name}' are not." for group in groups[:1]]
@@ -83,7 +77,7 @@ def read_record(
         )
     clock = clock.in_unit(time_unit)
 
-    samples = _Samples(table, clock, decimal, notes, counts_rows=sample_time is not None)
+    samples = Samples(table, clock, decimal, notes, counts_rows=sample_time is not None)
     signals = samples.signals(assign_roles(channels, asked, samples.trial, notes))
     start = -math.inf if from_time is None else clock.locate(from_time, "--from")
     end = math.inf if to_time is None else clock.locate(to_time, "--to")
@@ -96,8 +90,8 @@ def read_record(
         initial_op=_level_before(whole_op, signals["op"]) if initial_op is None else initial_op,
         time_unit=clock.unit,
         source=name,
-        notes=tuple(dict.fromkeys(notes + _sampling_notes(signals["pv"]))),
-        warnings=tuple(warnings + _sampling_warnings(signals["op"], signals["pv"])),
+        notes=tuple(dict.fromkeys(notes + sampling_notes(signals["pv"]))),
+        warnings=tuple(warnings + sampling_warnings(signals["op"], signals["pv"])),
     )
 
 
@@ -119,9 +113,7 @@ def _could_be_tall(table: Sheet) -> bool:
     return any(column.name.lower() in ("tagindex", "tagid") for column in table.columns)
 
 
-def _time_columns(
-    table: Sheet, time: str | int | None, taken: list[Column], sample_time: float | None
-) -> list[list[Column]]:
+def _time_columns(table: Sheet, time: str | int | None, taken: list[Column]) -> list[list[Column]]:
     groups = time_groups(table, taken)
     if time is None:
         return groups
@@ -132,57 +124,6 @@ def _time_columns(
     if own and len(groups) > 1 and groups[0] == own[0] and all(group[0].kind == column.kind for group in groups):
         return groups  # the first of a time column for each tag
     return own if own and column.kind != "number" else [[column]]
-
-
-class _Samples:
-    """Turns channels into signals, and notes what it drops on the way."""
-
-    def __init__(self, table: Sheet, clock: Clock, decimal: str | None, notes: list[str], *, counts_rows: bool) -> None:
-        self._table, self._clock, self._notes, self._counts_rows = table, clock, notes, counts_rows
-        self._numbers = cache(lambda column: read_numbers(column.name, column.cells(), decimal, table.decimal_marks))
-
-    def trial(self, channel: Channel) -> Signal:
-        """Return a channel's values row by row, to judge its role by."""
-        values = self._numbers(channel.values)[self._rows(channel)]
-        values = values[np.isfinite(values)]
-        return Signal(channel.name, np.arange(len(values), dtype=float), values)
-
-    def signals(self, roles: dict[str, Channel]) -> dict[str, Signal]:
-        pv = roles["pv"]
-        times = {role: self._time(channel) for role, channel in roles.items()}
-        finer = spread_coarse_times(times["pv"], self._numbers(pv.values)[self._rows(pv)], self._notes)
-        times = {role: finer if np.array_equal(time, times["pv"], True) else time for role, time in times.items()}
-        return {role: self._signal(channel, times[role]) for role, channel in roles.items()}
-
-    def _rows(self, channel: Channel) -> Any:
-        return slice(None) if channel.rows is None else channel.rows
-
-    def _time(self, channel: Channel) -> Array:
-        if self._counts_rows:
-            return self._clock.time[: len(self._table.lines[self._rows(channel)])]
-        return self._clock.time.reshape(-1, len(self._table.lines))[channel.clock, self._rows(channel)]
-
-    def _signal(self, channel: Channel, time: Array) -> Signal:
-        rows = np.arange(len(self._table.lines))[self._rows(channel)]
-        values, lines = self._numbers(channel.values)[rows], self._table.lines[rows]
-        timed, valued = np.isfinite(time), np.isfinite(values)
-        if (untimed := valued & ~timed).any():
-            self._note_dropped(lines[untimed], "row", "without a readable time")
-        if (unread := timed & ~valued).any():
-            cells = channel.values.cells()
-            found = Counter(cells[row][:40] for row in rows[unread]).most_common(3)
-            examples = ", ".join(f"'{cell}'" if cell else "empty" for cell, _ in found)
-            self._note_dropped(lines[unread], "sample", f"of '{channel.name}' without a value ({examples})")
-        good = timed & valued
-        if channel.quality is not None and (bad := good & marked_bad(channel.quality)[rows]).any():
-            self._note_dropped(lines[bad], "sample", f"of '{channel.name}' marked bad in '{channel.quality.name}'")
-            good &= ~bad
-        if not good.any() or np.count_nonzero(untimed) > np.count_nonzero(timed):
-            raise InputError(f"'{channel.name}' has no good samples with a readable time. Check the export and --time.")
-        return in_order(channel.name, time[good], values[good], lines[good], self._notes)
-
-    def _note_dropped(self, lines: Any, noun: str, why: str) -> None:
-        self._notes.append(f"Dropped {counted(len(lines), noun)} {why}, first at line {lines[0]}.")
 
 
 def _from_the_start(op: Signal, pv: Signal, initial_op: float | None, start: float) -> tuple[Signal, list[str]]:
@@ -220,37 +161,3 @@ def _level_before(whole: Signal, window: Signal) -> float | None:
     earlier = whole.values[whole.time < window.time[0]][-3:]
     steps = earlier.size and np.ptp(earlier) < 0.1 * abs(window.values[0] - earlier[-1])
     return float(earlier[-1]) if steps else None
-
-
-def _sampling_notes(pv: Signal) -> list[str]:
-    steps = np.diff(pv.time)
-    notes = []
-    if (gaps := steps[steps > _GAP * pv.interval]).size:
-        where = pv.time[np.argmax(steps)]
-        notes.append(
-            f"The samples have {counted(len(gaps), 'gap')}; the longest lasts {gaps.max():.4g}, from {where:g}."
-        )
-    if np.mean(np.abs(steps / pv.interval - 1) > 0.2) > 0.05:
-        notes.append("The samples are unevenly spaced. Each keeps its own time, and op holds between its samples.")
-    return notes
-
-
-def _sampling_warnings(op: Signal, pv: Signal) -> list[str]:
-    warnings = []
-    if len(op) > len(pv) / 2:  # an op logged only when it changes is meant to have gaps
-        moved = np.abs(np.diff(op.values)) > 0.1 * np.ptp(op.values)
-        if (hidden := moved & (np.diff(op.time) > _GAP * pv.interval)).any():
-            warnings.append(
-                f"'{op.name}' moved during a gap that ends at {op.time[1:][hidden][0]:g}. The move is placed at the "
-                "gap's end, which may shorten the dead time found."
-            )
-    slopes = np.diff(pv.values) / np.diff(pv.time)
-    straight = (np.abs(np.diff(slopes)) <= 1e-4 * np.abs(slopes[1:])) & (slopes[1:] != 0)
-    bends = np.abs(np.diff(slopes)) > 0.05 * np.abs(slopes[1:])
-    corners = straight[:-3] & bends[1:-2] & straight[3:]
-    if straight.mean() > 0.5 and np.count_nonzero(corners) > 2 * op.moves.size + 4:
-        warnings.append(
-            f"'{pv.name}' runs in straight lines, as a historian draws them between compressed samples. That can "
-            "hide a lag or a dead time: if you can, repeat the test with compression off."
-        )
-    return warnings

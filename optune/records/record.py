@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from optune.core.display import Shown
-from optune.core.errors import InputError, OptuneWarning
+from optune.core.errors import OptuneWarning
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -84,26 +84,6 @@ class Record(Shown):
     def rest_op(self) -> float:
         """The controller output at which the plant is taken to rest before the record."""
         return float(self.op.values[0]) if self.initial_op is None else self.initial_op
-
-    @property
-    def rest_noise(self) -> float:
-        """How far `rest_op` may be off, where it is one sample of a controller that answers noise."""
-        return self.op.noise if self.initial_op is None and np.ptp(self.op.values[:4]) else 0.0
-
-    def require_excitation(self) -> None:
-        """Refuse a record from which nothing can be learnt."""
-        op, pv = self.op, self.pv
-        if not pv.moves.size:
-            swapped = " Check that --op and --pv are not swapped." if op.moves.size else ""
-            raise InputError(
-                f"The record is flat: the process value '{pv.name}' stays at {pv.values[0]:g}.{swapped} "
-                "Use a stretch in which the controller output moves and the plant answers."
-            )
-        if not op.moves.size and self.rest_op == op.values[0]:
-            raise InputError(
-                f"The controller output '{op.name}' stays at {op.values[0]:g}, so the record holds no step. If the "
-                "step came before the first row, give the earlier input with --initial-op, as in --initial-op 0."
-            )
 
     def to_frame(self) -> "pd.DataFrame":
         """Return the signals at the times of the process value; op and sp hold between their own samples."""

@@ -104,7 +104,7 @@ class Regression:
             rest_op=self.record.rest_op - shift,
             rms=float(np.std(residuals)),
             free_rest=self.free_rest,
-            at_rest=abs(shift) <= 4 * self.record.rest_noise,
+            at_rest=abs(shift) <= 4 * _rest_noise(self.record),
         )
 
     def refine(self, start: LowOrder, tolerance: float = 1e-8) -> Estimate:
@@ -167,6 +167,16 @@ class Regression:
         return [LowOrder((lag, 0.0), delay), *(LowOrder((share * lag, second), rest) for share, second, rest in shares)]
 
 
+def minor_lags(model: LowOrder) -> tuple[float, ...]:
+    """Return the lags besides the dominant one, whose place an integrator takes."""
+    return model.lags if model.integrating else model.lags[1:]
+
+
+def _rest_noise(record: Record) -> float:
+    """Return how far `rest_op` may be off, where it is one sample of a controller that answers noise."""
+    return record.op.noise if record.initial_op is None and np.ptp(record.op.values[:4]) else 0.0
+
+
 def _ladder(low: float, high: float, ratio: float) -> Array:
     return np.geomspace(low, high, 2 + int(np.log(high / low) / np.log(ratio)))
 
@@ -190,7 +200,7 @@ def first_estimates(record: Record, models: Iterable[str] = ("fopdt", "integrati
     sampled = Regression.sampled(record)
     estimates = {model: sampled.search(model) for model in models}
     for model, fixed in estimates.items():
-        if record.initial_op is None and (record.rest_noise or fixed.rms > 1.2 * record.pv.noise):
+        if record.initial_op is None and (_rest_noise(record) or fixed.rms > 1.2 * record.pv.noise):
             free = replace(sampled, free_rest=True).search(model)
             plausible = abs(free.rest_op - record.rest_op) < 10 * np.ptp(record.op.values)
             if plausible and free.rms < (1 if free.at_rest else CLEARLY_BETTER) * fixed.rms:

@@ -18,9 +18,9 @@ from optune.core.settings import round_digits
 from optune.core.study import Study
 from optune.core.time_units import seconds_in
 from optune.model.read import plant_of
-from optune.records.direction import refuse_swapped_columns
 from optune.records.fit_result import Fit
 from optune.records.record import Array, Record
+from optune.records.screening import refuse_swapped_columns, require_excitation
 from optune.records.uncertainty import covariance, residual_warnings, undetermined
 
 MAX_MOVES = 20_000
@@ -147,7 +147,7 @@ def _check(record: Record, study: Study, names: list[str]) -> None:
     if not names:
         known = ", ".join(differentiable_parameters(study)) or "none"
         raise InputError(f"Name the parameters to fit, with --parameters. The model has: {known}.")
-    record.require_excitation()
+    require_excitation(record)
     if record.op.moves.size > MAX_MOVES:
         raise InputError(
             f"'{record.op.name}' moves {record.op.moves.size} times, and the limit for a model of your own is "

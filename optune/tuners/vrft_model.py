@@ -15,7 +15,7 @@ from optune.core.study import Study
 from optune.model.read import plant_of
 from optune.records.held_input import HeldInput
 from optune.records.record import Array, Record, Signal
-from optune.records.search import Estimate, Regression
+from optune.records.search import Estimate, Regression, minor_lags
 from optune.records.uncertainty import correlation_length
 from optune.tuners.vrft_search import Spectrum
 from optune.tuners.vrft_step import StepTest, final_value
@@ -53,7 +53,7 @@ class StepModel:
     def is_drowned(self) -> bool:
         """Whether noise is a tenth or more of the transform of y, near the phase crossover of a well-tuned loop."""
         test, dynamics = self.test, self.estimate.dynamics
-        dead_time = dynamics.delay + sum(dynamics.lags[not dynamics.integrating :]) / 2 + test.interval
+        dead_time = dynamics.delay + sum(minor_lags(dynamics)) / 2 + test.interval
         signal = Spectrum(self.smoothed.y, test.interval, held=False).at(np.array([2 / dead_time]), 1)
         return bool(test.noise * test.interval * math.sqrt(len(test.y)) > _DROWNED * np.linalg.norm(signal))
 
@@ -86,9 +86,8 @@ def fit_test(test: StepTest, *, integrating: bool) -> StepModel | None:
     estimate, residuals = fitted("integrating" if integrating else "fopdt")
     if not integrating:
         second, fewer = fitted("sopdt")
-        if (np.var(residuals) - np.var(fewer)) * len(fewer) > _BEYOND_DOUBT**2 * np.var(fewer) * correlation_length(
-            fewer
-        ):
+        independent = len(fewer) / correlation_length(fewer)
+        if (np.var(residuals) - np.var(fewer)) * independent > _BEYOND_DOUBT**2 * np.var(fewer):
             estimate, residuals = second, fewer
     if np.std(residuals) > math.hypot(1.1 * test.noise, _FITS_WELL * final_value(test.y)):
         return None

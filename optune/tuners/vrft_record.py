@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from optune.core.errors import InputError, NoSolutionError
 from optune.core.settings import Structure
-from optune.records.direction import refuse_swapped_columns
 from optune.records.record import Record
+from optune.records.screening import refuse_swapped_columns, require_excitation
 from optune.tuners.vrft_design import MS_TOLERANCE, design
 from optune.tuners.vrft_model import fit_test
 from optune.tuners.vrft_result import VrftResult
@@ -22,7 +22,7 @@ _ON_TARGET = 0.07
 def tune_on_record(
     record: Record, plant_class: str, ms: float, type: str, structure: Structure, *, held_op: bool, extend: bool
 ) -> VrftResult:
-    record.require_excitation()
+    require_excitation(record)
     refuse_swapped_columns(record, unstable=plant_class == "unstable")
     notes, warnings = list(record.notes), list(record.warnings)
     test = find_step(record, held_op=held_op, notes=notes, warnings=warnings)

@@ -1,4 +1,4 @@
-"""Whether a record's columns are the right way round."""
+"""Whether a record can tell of its plant: something moves, and the columns are the right way round."""
 
 import math
 
@@ -7,6 +7,22 @@ import numpy as np
 from optune.core.errors import InputError
 from optune.records.record import MIN_SAMPLES, Record, Signal
 from optune.records.search import Estimate, Regression, first_estimates
+
+
+def require_excitation(record: Record) -> None:
+    """Refuse a record from which nothing can be learnt."""
+    op, pv = record.op, record.pv
+    if not pv.moves.size:
+        swapped = " Check that --op and --pv are not swapped." if op.moves.size else ""
+        raise InputError(
+            f"The record is flat: the process value '{pv.name}' stays at {pv.values[0]:g}.{swapped} "
+            "Use a stretch in which the controller output moves and the plant answers."
+        )
+    if not op.moves.size and record.rest_op == op.values[0]:
+        raise InputError(
+            f"The controller output '{op.name}' stays at {op.values[0]:g}, so the record holds no step. If the "
+            "step came before the first row, give the earlier input with --initial-op, as in --initial-op 0."
+        )
 
 
 def refuse_swapped_columns(record: Record, *, unstable: bool = False) -> None:
