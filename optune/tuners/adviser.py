@@ -1,13 +1,12 @@
 """What the online tuners share: they are fed one sample at a time, give advice, and can be saved and restored."""
 
-import hashlib
 import json
 import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -15,12 +14,13 @@ from optune.analysis.point import Point
 from optune.core import fields
 from optune.core.display import Shown, json_ready
 from optune.core.errors import InputError, OptuneError, SimulationError, SteadyStateError, unknown_name
-from optune.core.files import PathLike, read_text, write_atomically
+from optune.core.files import PathLike, write_atomically
 from optune.core.scenario import PerLoop
 from optune.core.settings import PID
 from optune.model.buffered import Array
 from optune.model.fingerprint import fingerprint
 from optune.tuners.model_copy import GAIN_NAMES, ModelCopy
+from optune.tuners.saved_state import digest, seal, unseal
 from optune.tuners.stage import Stage
 
 Reading = PerLoop | Array | None
@@ -29,8 +29,6 @@ HIGHEST_MS = 3.0
 """Where the study gives no `ms`, a tuner does not move to settings with a higher peak sensitivity."""
 
 _NOISE_FILTER_SAMPLES = 3
-_FORMAT = 1
-_MAX_STATE_MEGABYTES = 100
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -76,12 +74,9 @@ class OutOfTimeError(OptuneError):
 class Adviser(ABC):
     """A tuner that runs beside a loop. It only advises: nothing is ever written to a controller."""
 
-    told_of_parameters: ClassVar[bool]
-    """Whether a scenario's changes of parameters count as measured."""
-
     def __init__(self, stage: Stage, *, smoothing: float | None, time_budget: float | None) -> None:
         self._stage, self._pids = stage, stage.study.current or ()
-        usual = _NOISE_FILTER_SAMPLES * stage.period * bool(stage.noise.any())
+        usual = _NOISE_FILTER_SAMPLES * stage.period if stage.noise.any() else 0.0
         self._smoothing = usual if smoothing is None else smoothing
         self._time_budget, self._deadline = time_budget or math.inf, math.inf
         self._samples = 0
@@ -97,6 +92,7 @@ class Adviser(ABC):
 
     @property
     def pid(self) -> PID:
+        """The first loop's settings."""
         return self._pids[0]
 
     @property
@@ -111,6 +107,7 @@ class Adviser(ABC):
 
     @property
     def sample_time(self) -> float:
+        """The time between two calls of `update`."""
         return self._stage.period
 
     def update(
@@ -167,7 +164,7 @@ class Adviser(ABC):
     def _read_parameters(self, parameters: Mapping[str, float] | None) -> dict[str, float]:
         if not parameters:
             return {}
-        known = [name for name in self._stage.rig.plant.knowns if name not in self._stage.study.driven_inputs]
+        known = self._stage.parameter_names
         for name in parameters.keys() - set(known):
             raise unknown_name("parameter", name, known)
         values = {name: fields.number(v, name) for name, v in parameters.items() if v is not None and v == v}
@@ -189,9 +186,10 @@ class Adviser(ABC):
         """Bring the model copy up to this sample, and note what has changed."""
         stage, copy = self._stage, self._copy
         setpoints = np.where(np.isnan(setpoints), self._setpoints, setpoints)
-        changes = ["the set point"] * bool((setpoints != self._setpoints).any())
+        changes = ["the set point"] if (setpoints != self._setpoints).any() else []
         changes += [name for name, value in parameters.items() if value != self._value_of(name)]
-        self._changes = list(dict.fromkeys([*self._changes, *changes, *["the bias"] * bool(jumps.any())]))
+        bias = ["the bias"] if jumps.any() else []
+        self._changes = list(dict.fromkeys([*self._changes, *changes, *bias]))
         earlier, self._parameters = self._parameters, {**self._parameters, **parameters}
         self._setpoints = setpoints
 
@@ -253,7 +251,7 @@ class Adviser(ABC):
         wiring = [[loop.input, loop.output, loop.sensed, loop.has_derivative] for loop in stage.loops]
         timing = [[loop.delay, loop.measurement_delay, loop.structure.to_dict()] for loop in stage.loops]
         values = [stage.rest[name] for name in stage.study.parameters if name not in stage.study.driven_inputs]
-        return _digest([type(self).__name__, fingerprint(stage.rig.plant), wiring, timing, values])
+        return digest([type(self).__name__, fingerprint(stage.rig.plant), wiring, timing, values])
 
     def state(self) -> dict[str, Any]:
         """Return all that the tuner remembers, as JSON data."""
@@ -266,8 +264,7 @@ class Adviser(ABC):
             "arrays": arrays,
             "model": None if self._copy is None else self._copy.snapshot(),
         }
-        content = json_ready(content)
-        return {"format": _FORMAT, "tuner": self._identity(), "checksum": _digest(content), "content": content}
+        return seal(content, self._identity())
 
     def save(self, path: PathLike) -> None:
         """Write `state()` to a file, whole or not at all."""
@@ -275,7 +272,7 @@ class Adviser(ABC):
 
     def restore(self, source: Mapping[str, Any] | PathLike) -> None:
         """Go on exactly where `state()` or `save()` left off. The tuner must be of the same kind, model and loops."""
-        content = _content_of(source, self._identity())
+        content = unseal(source, self._identity())
         stage = self._stage
         self._pids = stage.adopt([PID(kp=kp, ki=ki, kd=kd) for kp, ki, kd in content["gains"]])
         self._samples, self._parameters = content["samples"], dict(content["parameters"])
@@ -287,26 +284,3 @@ class Adviser(ABC):
         if content["model"] is not None:
             self._copy = ModelCopy(stage, stage.rest, self._pids, self._smoothing)
             self._copy.restore(content["model"])
-
-
-def _digest(data: Any) -> str:
-    """Return a digest that survives other JSON tools, which may reorder keys or write 1.0 as 1."""
-    uniform = json.loads(json.dumps(data), parse_int=float, parse_float=lambda text: float(text) + 0.0)
-    return hashlib.sha256(json.dumps(uniform, sort_keys=True).encode()).hexdigest()[:16]
-
-
-def _content_of(source: Mapping[str, Any] | PathLike, identity: str) -> Any:
-    advice = "Restore another, or go on without one: the tuner then starts from the current settings."
-    text = None if isinstance(source, Mapping) else read_text(source, "tuner's state", _MAX_STATE_MEGABYTES)
-    try:
-        state: Any = source if text is None else json.loads(text)
-        version, tuner, intact = state["format"], state["tuner"], state["checksum"] == _digest(state["content"])
-    except (ValueError, TypeError, KeyError, RecursionError):
-        raise InputError(f"This is not the saved state of a tuner. {advice}") from None
-    if version != _FORMAT:
-        raise InputError(f"This state has the format {version!r}, and this optune reads the format {_FORMAT}. {advice}")
-    if not intact:
-        raise InputError(f"This state was damaged or edited after it was saved. {advice}")
-    if tuner != identity:
-        raise InputError(f"This state was saved by another kind of tuner, or for another model or loop. {advice}")
-    return state["content"]

@@ -16,6 +16,7 @@ from optune.core.errors import InputError, NoSolutionError, unknown_name
 from optune.core.settings import PID
 from optune.core.study import Study
 from optune.nlp.seeds import gain_bounds
+from optune.tuners.columns import settings_columns
 from optune.tuners.transition import Tuning, tune
 
 if TYPE_CHECKING:
@@ -157,15 +158,6 @@ class Comparison(Shown):
         return "\n\n".join(filter(None, blocks))
 
 
-def settings_columns(study: Study, pids: Sequence[PID]) -> dict[str, float]:
-    """Return settings as the columns of a frame."""
-    return {
-        name if len(study.loops) == 1 else f"{loop.label}.{name}": getattr(pid, name)
-        for loop, pid in zip(study.loops, pids, strict=False)
-        for name in ("kc", "ti", "td")
-    }
-
-
 def compare(
     study: Study,
     others: Mapping[str, PID | Sequence[PID] | _Result] | None = None,
@@ -237,7 +229,9 @@ def _common_horizon(rig: Rig, brief: Brief, candidates: Sequence[Sequence[PID]],
 
 
 def _notes(study: Study, best: Tuning | None, *, has_loads: bool, has_rules: bool) -> tuple[str, ...]:
-    notes = list(best.notes if best else ["The cost is that of the move; the load is checked as well."] * has_loads)
+    notes = list(best.notes) if best else []
+    if best is None and has_loads:
+        notes.append("The cost is that of the move; the load is checked as well.")
     if best is not None and study.ms is None and best.study.ms is not None and best.study.ms < math.inf:
         notes.append(f"The optimum alone is held to Ms <= {best.study.ms:g}. Others may buy a lower cost with more.")
     if has_rules:

@@ -76,13 +76,12 @@ class GoalSearch:
     def absolute(self, goals: Mapping[str, Goal]) -> tuple[dict[str, Goal], dict[str, Least]]:
         """Return the goals with absolute values, and the least of each figure whose goal was relative."""
         least = {name: self.least(name) for name, goal in goals.items() if goal.relative}
-        scaled = {
-            name: goals[name].replace(
-                good=goals[name].good * value, bad=(bad := goals[name].bad) and bad * value, relative=False
-            )
-            for name, (value, _) in least.items()
-        }
-        return {**goals, **scaled}, least
+        scaled = dict(goals)
+        for name, (value, _) in least.items():
+            goal = goals[name]
+            bad = None if goal.bad is None else goal.bad * value
+            scaled[name] = goal.replace(good=goal.good * value, bad=bad, relative=False)
+        return scaled, least
 
     def least(self, name: str) -> Least:
         """Return the least of one figure within the study's limits."""
@@ -104,8 +103,8 @@ class GoalSearch:
 
     def _decaying_start(self) -> Candidate:
         """Return settings with a finite weighted error. They may be few, so the weight is raised step by step."""
-        found = explore(self._eased(reached := _FAINT), progress=self.progress)[1]
-        space, x, share = found.space, found.solution.x, 1.0
+        found = explore(self._eased(_FAINT), progress=self.progress)[1]
+        space, x, reached, share = found.space, found.solution.x, _FAINT, 1.0
         for _ in range(_GAMMA_STEPS):
             evaluate = partial(self._eased(share).evaluate, space)
             solution = sqp.minimise(evaluate, x, space.lower, space.upper, precision=1e-3)

@@ -15,7 +15,7 @@ from optune.core.settings import PID
 from optune.core.study import Study
 from optune.nlp import posedness
 from optune.nlp.seeds import Candidate
-from optune.tuners.compare import settings_columns
+from optune.tuners.columns import settings_columns
 from optune.tuners.goal_search import GoalSearch
 
 if TYPE_CHECKING:

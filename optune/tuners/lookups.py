@@ -34,7 +34,7 @@ class Lookups:
     def __call__(self, start: float, target: float, parameters: Mapping[str, float]) -> tuple[PID, ...]:
         """Return settings; `parameters` are those that differ from the study's."""
         stage, source = self._stage, self._source
-        known = {name: stage.rest[name] for name in stage.rig.plant.knowns if name not in stage.study.driven_inputs}
+        known = {name: stage.rest[name] for name in stage.parameter_names}
         values = known | dict(parameters)
         if isinstance(source, Table):
             found = source.lookup_quietly(start, target, {name: values[name] for name in source.study.axes})
@@ -52,8 +52,6 @@ class Lookups:
 
 class Scheduler:
     """Takes a tuner's place in a scenario, and applies each lookup untested."""
-
-    told_of_parameters = True
 
     def __init__(self, stage: Stage, source: Table | Schedule) -> None:
         self._stage, self._look_up = stage, Lookups(stage, source)

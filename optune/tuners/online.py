@@ -14,12 +14,11 @@ from optune.core.settings import PID
 from optune.core.study import Study
 from optune.model.buffered import Array
 from optune.tuners.adviser import Adviser, Decision
+from optune.tuners.columns import SETTING_NAMES
 from optune.tuners.envelope import Envelopes
 from optune.tuners.model_copy import GAIN_NAMES, ModelCopy
 from optune.tuners.stability_gate import StabilityGate
 from optune.tuners.stage import Stage
-
-SETTING_NAMES = ("kc", "ti", "td")
 
 _GRADIENT_FLOOR = 2e-4  # of the threshold
 _DEFAULT_REACH = 100.0  # without bounds, a setting stays within this factor of where it started
@@ -94,8 +93,6 @@ class EnvelopeTuner(Adviser):
     >>> tuner.update(setpoint=0.5, measurement=0.0, applied=0.0).action
     'triggered'
     """
-
-    told_of_parameters = False
 
     def __init__(self, study: Study) -> None:
         options, stage = study.online or EnvelopeOptions(), Stage(study)

@@ -17,8 +17,9 @@ from optune.model.buffered import Array
 from optune.tuners.adviser import HIGHEST_MS, Adviser, Decision
 from optune.tuners.lookups import Lookups
 from optune.tuners.model_copy import ModelCopy
+from optune.tuners.reop_bounds import GainBounds
 from optune.tuners.reop_schedule import DEFAULT_RULES, GainSchedule, fit_to_rule
-from optune.tuners.reop_search import Aims, GainBounds, Search, Trial, as_pids, gains_of
+from optune.tuners.reop_search import Aims, Search, Trial, as_pids, gains_of
 from optune.tuners.stage import Stage
 
 MAX_FORECAST_SAMPLES = 50_000
@@ -67,8 +68,6 @@ class ReopTuner(Adviser):
     'kept'
     """
 
-    told_of_parameters = True
-
     def __init__(self, study: Study, *, table: Table | None = None) -> None:
         options, stage = study.reop or ReopOptions(), Stage(study)
         if options.schedule and (len(stage.loops) > 1 or table is not None or options.rule):
@@ -80,19 +79,23 @@ class ReopTuner(Adviser):
         self._move = np.full(2, stage.setpoints[stage.study.free_loops[0]])  # the first loop's latest
         self._read_aims()
 
-        self.schedules: tuple[GainSchedule, ...] = ()
-        """Each loop's polynomials at the first set points. For other set points a fit is made anew."""
+        self._first_schedules: tuple[GainSchedule, ...] = ()
         try:
-            self.schedules = () if self._table else self._schedules()
-            self._notes = tuple(map(str, self.schedules))
+            self._first_schedules = () if self._table else self._schedules()
+            self._notes = tuple(map(str, self._first_schedules))
         except NotApplicableError as error:
             if not self._pids or options.rule:
                 raise InputError(f"{error} Give [reop] a schedule, or leave out its rule and give `current`.") from None
             self._notes = (f"{error} The search starts from the present gains alone.",)
         given = self._pids or (self._table.first() if self._table else ())
-        first = gains_of(given) if given else self._gains_by(self.schedules)[0]
+        first = gains_of(given) if given else self._gains_by(self._first_schedules)[0]
         self._bounds = GainBounds(stage.loops, np.where(first.sum(axis=1) < 0, -1.0, 1.0), options.gains)
         self._pids = self._pids or stage.adopt(as_pids(self._bounds.clip(first)))
+
+    @property
+    def schedules(self) -> tuple[GainSchedule, ...]:
+        """Each loop's polynomials at the first set points. For other set points a fit is made anew."""
+        return self._first_schedules
 
     @property
     def notes(self) -> tuple[str, ...]:

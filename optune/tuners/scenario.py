@@ -17,7 +17,8 @@ from optune.model.buffered import Array
 from optune.tuners.adviser import Adviser
 from optune.tuners.lookups import Schedule, Scheduler
 from optune.tuners.online import EnvelopeTuner
-from optune.tuners.scenario_result import ScenarioRun, Trace
+from optune.tuners.scenario_result import ScenarioRun
+from optune.tuners.scenario_trace import Trace
 from optune.tuners.stage import Stage, per_loop
 
 
@@ -79,7 +80,9 @@ def run_scenario(
         trace = run(adviser.pids, adviser)
         notes += adviser.notes
     current = model.study.current
-    baseline = trace if settings is None else None if current is None else run(current)
+    baseline = None
+    if current is not None:
+        baseline = trace if settings is None else run(current)
     return ScenarioRun(trace=trace, baseline=baseline, notes=tuple(notes))
 
 
@@ -195,7 +198,8 @@ class _Runner:
         trace.outputs[sample] = [signals[loop.output] for loop in stage.loops] + loads
         trace.errors[sample] = [signals[loop.error_name] for loop in stage.loops] - loads
         if adviser is not None:
-            told = self._parameters if adviser.told_of_parameters else {}
+            # The envelope tuner is meant for changes that nobody measures.
+            told = {} if isinstance(adviser, EnvelopeTuner) else self._parameters
             measured = plant.measured(signals) + offsets
             change, self._bias_told = self._bias - self._bias_told, self._bias.copy()
             advice = adviser.update(self._setpoints, measured, plant.outputs, parameters=told, bias_change=change)

@@ -2,8 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +10,6 @@ import numpy as np
 
 from optune.analysis.frequency import OpenLoop
 from optune.analysis.margins import peak
-from optune.analysis.response import Response
 from optune.analysis.verify import verify
 from optune.core.display import Shown, json_ready, text_table
 from optune.core.errors import OptuneError
@@ -19,8 +17,9 @@ from optune.core.limit import LIMIT_TOLERANCE, SETTLED_SHARE
 from optune.core.settings import PID
 from optune.core.study import Study
 from optune.model.buffered import Array
-from optune.tuners.adviser import Advice
-from optune.tuners.stage import Stage
+from optune.tuners.columns import SETTING_NAMES, settings_columns
+from optune.tuners.model_copy import GAIN_NAMES
+from optune.tuners.scenario_trace import Trace
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,54 +27,6 @@ if TYPE_CHECKING:
 
 _DECISIONS_SHOWN = 12
 _FRAGILE_MS = 2.0
-
-
-@dataclass(kw_only=True, eq=False)
-class Trace:
-    """One pass through a scenario, filled in by the runner. Arrays start with (sample, loop); NaN was not reached."""
-
-    stage: Stage
-    times: Array
-    outputs: Array
-    errors: Array
-    inputs: Array
-    gains: Array
-    envelope: Array
-    """Shape (sample, lower or upper, loop), as output minus set point."""
-    pids: tuple[PID, ...]
-    end_setpoints: Array
-    """Where the outputs must rest at the end, less any loads on them."""
-    end_parameters: Mapping[str, float] = field(default_factory=dict)
-    log: list[Advice] = field(default_factory=list)
-    extremes: dict[str, tuple[float, float]] = field(default_factory=dict)
-    failure: str | None = None
-
-    @classmethod
-    def empty(cls, stage: Stage, samples: int, pids: tuple[PID, ...]) -> "Trace":
-        count = len(pids)
-        shapes = {"outputs": [count], "errors": [count], "inputs": [count], "gains": [count, 3], "envelope": [2, count]}
-        arrays: dict[str, Any] = {name: np.full((samples, *shape), math.nan) for name, shape in shapes.items()}
-        times = np.arange(samples, dtype=np.float64) * stage.period
-        return cls(stage=stage, times=times, pids=pids, end_setpoints=stage.setpoints, **arrays)
-
-    def note_extremes(self, response: Response, loads: Array) -> None:
-        """Keep the lowest and highest value of all that is limited, between the samples too."""
-        for name in self.stage.study.limits if len(response.nodes) else ():
-            load = sum(load for loop, load in zip(self.stage.loops, loads, strict=True) if loop.output == name)
-            low, high = response.extremes(name)
-            lowest, highest = self.extremes.get(name, (math.inf, -math.inf))
-            self.extremes[name] = min(lowest, low + load), max(highest, high + load)
-
-    def costs(self) -> Array:
-        """Return each loop's cost as a sum over the samples; inf if the run broke off."""
-        criterion = self.stage.study.criterion
-        terms = np.abs(self.errors) ** (2 if criterion.endswith("SE") else 1)
-        terms *= self.times[:, None] if criterion.startswith("IT") else 1
-        return np.where(self.failure is None, self.stage.period * terms.sum(axis=0), math.inf)
-
-    def cost(self) -> float:
-        pairs = zip(self.stage.loops, self.costs().tolist(), strict=True)
-        return float(sum(loop.weight * cost for loop, cost in pairs if loop.weight))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -197,7 +148,7 @@ class ScenarioRun(Shown):
             setpoints = trace.outputs[:, index] + trace.errors[:, index]
             columns |= {loop.setpoint_name: setpoints, loop.output: trace.outputs[:, index]}
             columns |= {loop.error_name: trace.errors[:, index], f"{loop.label}.input": trace.inputs[:, index]}
-            columns |= {f"{loop.label}.{name}": trace.gains[:, index, k] for k, name in enumerate(("kp", "ki", "kd"))}
+            columns |= {f"{loop.label}.{name}": trace.gains[:, index, k] for k, name in enumerate(GAIN_NAMES)}
             if not np.isnan(trace.envelope).all():
                 lower, upper = setpoints + trace.envelope[:, :, index].T
                 columns |= {f"{loop.label}.lower": lower, f"{loop.label}.upper": upper}
@@ -209,11 +160,7 @@ class ScenarioRun(Shown):
 
         rows = [
             {"time": advice.time, "action": advice.action}
-            | {
-                name if len(advice.pids) == 1 else f"{loop.label}.{name}": getattr(pid, name)
-                for loop, pid in zip(self.study.loops, advice.pids, strict=True)
-                for name in ("kc", "ti", "td", "kp", "ki", "kd")
-            }
+            | settings_columns(self.study, advice.pids, (*SETTING_NAMES, *GAIN_NAMES))
             | {**advice.figures, "reason": advice.reason}
             for advice in self.trace.log
         ]

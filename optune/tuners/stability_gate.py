@@ -37,7 +37,8 @@ class StabilityGate:
     def objection(self, copy: ModelCopy, target: Point, present: Sequence[PID], candidate: Sequence[PID]) -> str | None:
         """Say why a step is refused. Settings without the margins may still come nearer to them."""
         loop, margin, has_margin = SampledLoop(copy.simulation.point(), self._stage.loops), self._margin, True
-        for factor in self.excess[0] * np.array([margin, 1.0, 1 / margin][: 3 if copy.unstable else 2]):
+        factors = [margin, 1.0, 1 / margin] if copy.unstable else [margin, 1.0]
+        for factor in self.excess[0] * np.array(factors):
             radius = loop.radius(candidate, factor)
             if radius >= 1 and radius >= loop.radius(present, factor):
                 return f"The step is refused: at {factor:.3g} times the gain its spectral radius is {radius:.4g}."

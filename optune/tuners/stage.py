@@ -63,6 +63,7 @@ class Stage:
         self.loops, self.rig = tuple(self.study.loops), Rig(self.study)
         self.free = np.isin(np.arange(len(self.loops)), self.study.free_loops)
         """Whether a loop's set point is given from outside, and not by the outer loop of a cascade."""
+        self.parameter_names = [name for name in self.rig.plant.knowns if name not in self.study.driven_inputs]
         scenario = study.scenario
         self.events = tuple(event for event in scenario.events if event.time < scenario.duration) if scenario else ()
         self.noise = self.per_loop(scenario.noise if scenario else 0.0, "[scenario] noise", 0.0)

@@ -1,0 +1,17 @@
+"""Settings as the columns of a frame."""
+
+from collections.abc import Sequence
+
+from optune.core.settings import PID
+from optune.core.study import Study
+
+SETTING_NAMES = ("kc", "ti", "td")
+
+
+def settings_columns(study: Study, pids: Sequence[PID], names: Sequence[str] = SETTING_NAMES) -> dict[str, float]:
+    """Return each setting by name, with its loop's label where there are several. `pids` may be empty."""
+    return {
+        name if len(study.loops) == 1 else f"{loop.label}.{name}": getattr(pid, name)
+        for loop, pid in zip(study.loops, pids, strict=False)
+        for name in names
+    }
