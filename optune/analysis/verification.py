@@ -17,7 +17,7 @@ from optune.analysis.rig import Rig
 from optune.core.display import Shown, json_ready, text_table
 from optune.core.errors import SimulationError
 from optune.core.settings import DIGITS, PID
-from optune.core.study import Study
+from optune.core.study import Study, scope_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -187,12 +187,8 @@ class Verification(Shown):
             for loop, pid in zip(self.study.loops, self.pids, strict=True)
         ]
         lines += [f"{name} = {value:.{DIGITS}g}" for name, value in self.decisions.items()]
-        scope = (
-            "on the nominal model only"
-            if self.nominal_only
-            else f"over the ranges of {', '.join(self.study.uncertainty)}"
-        )
-        return [*lines, f"Verified, {scope}." if self.verified else "NOT VERIFIED.", *(f"  {f}" for f in self.faults)]
+        verdict = f"Verified, {scope_of(self.study)}." if self.verified else "NOT VERIFIED."
+        return [*lines, verdict, *(f"  {fault}" for fault in self.faults)]
 
     def _cost_lines(self) -> list[str]:
         current = "" if self.current_cost is None else f" (current settings: {self.current_cost:.5g})"

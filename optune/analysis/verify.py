@@ -64,8 +64,8 @@ def verify(
     """
     if pids is None and study.current is None:
         raise InputError("There are no settings to verify. Give kc, ti and td, or `current` in every [[loop]].")
-    for name in (decisions or {}).keys() - study.decisions.keys():
-        raise unknown_name("name in decisions:", name, study.decisions)
+    if unknown := [name for name in decisions or () if name not in study.decisions]:
+        raise unknown_name("name in decisions:", unknown[0], study.decisions)
     rig = Rig(study)
     settings = study.adopt(study.current or () if pids is None else pids)
     moves, loads = case_lists.asked_cases(rig, start, target)

@@ -40,6 +40,14 @@ def number(value: Any, where: str) -> float:
     return result
 
 
+def share(value: Any, where: str) -> float:
+    """Read a share of a step. One of 1 or more was surely meant in per cent, and would hold nothing back."""
+    result = non_negative(value, where)
+    if result >= 1:
+        raise InputError(f"{where} is a share of the step, such as 0.02 for 2 %, but is {result:g}.")
+    return result
+
+
 def _number_that(holds: Callable[[float], bool], wording: str) -> Reader[float]:
     def read(value: Any, where: str) -> float:
         result = number(value, where)

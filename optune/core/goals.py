@@ -103,8 +103,9 @@ class Goals(Checked):
                 )
             if goal.relative and name not in (*INTEGRALS, "weighted_error", "settling_time"):
                 raise InputError(f"{name} cannot be relative: only an integral of the error or settling_time can.")
-        if self.band >= 1:
-            raise InputError(f"band is a share of the step, such as 0.02 for 2 %, but is {self.band:g}.")
+        fields.share(self.band, "band")
+        if self.overshoot is not None:
+            fields.share(max(self.overshoot.good, self.overshoot.bad or 0), "overshoot")
 
     @property
     def given(self) -> dict[str, Goal]:

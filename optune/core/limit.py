@@ -20,12 +20,16 @@ class Limit(Checked):
     range: Range = checked(fields.interval, (-math.inf, math.inf))
     rate: float = checked(fields.positive_or_inf, math.inf)
     """The largest rate of change, in either direction, from just after the step."""
-    overshoot: float | None = checked(fields.non_negative, None)
+    overshoot: float | None = checked(fields.share, None)
     """How far the output may pass its target, as a share of the step."""
     settling_time: float | None = checked(fields.positive, None)
     """From this time on, the error stays within `band`."""
     band: float = checked(fields.positive, 0.02)
     """The settling band, as a share of the step, or of the peak error where there is no step."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        fields.share(self.band, "band")
 
 
 def read_limit(value: Any, where: str) -> Limit:

@@ -193,6 +193,9 @@ class Study(Checked):
         by_input = {pid.input: pid for pid in given}
         if by_input.keys() == {loop.input for loop in self.loops}:
             given = tuple(by_input[loop.input] for loop in self.loops)
+        for loop, pid in zip(self.loops, given, strict=True):
+            if pid.input != loop.input and any(pid.input == other.input for other in self.loops):
+                raise InputError(f"The settings for {pid.input} stand in the place of those for {loop.input}.")
         return tuple(loop.adopt(pid) for loop, pid in zip(self.loops, given, strict=True))
 
     def replace_loop(self, index: int = 0, /, **changes: Any) -> "Study":

@@ -19,6 +19,7 @@ _MAX_BITS = 50_000
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _TOKEN = re.compile(rf"{_NUMBER}|[^\W\d]\w*|\*\*|\S")
+_FLATTENED_DEAD_TIME = re.compile(r"(?:^|[*(])\s*([\d.]+)e-([\d.]+)s\s*\)?\s*/")  # a superscript, pasted as text
 _SPELLINGS = str.maketrans("−–×·⋅[]{}", "--***()()") | {ord("²"): "^2", ord("³"): "^3"}
 
 
@@ -92,6 +93,11 @@ class TransferText:
         """Put numbered names in place of numbers and words, and @ where a product is implied."""
         text = re.sub(r"^\s*\w+\s*(\([sS]\))?\s*=", "", text.translate(_SPELLINGS))
         text = re.sub(rf"(?<![^\W\d])e\s*(?:\^|\*\*)\s*(-\s*(?:{_NUMBER})?\s*\*?\s*[sS])\b", r"exp(\1)", text)
+        if pasted := _FLATTENED_DEAD_TIME.search(text):
+            raise ModelError(
+                f"'{pasted[1]}e-{pasted[2]}s' may be a dead time or a small number. For a dead time write "
+                f"{pasted[1]}*exp(-{pasted[2]}*s), and otherwise put * before the s."
+            )
         words: list[str] = []
         previous = "("
         for token in (part for word in _TOKEN.findall(text) for part in self._split(word)):

@@ -6,6 +6,7 @@ import math
 import pytest
 
 from optune.core.errors import InputError
+from optune.core.settings import PID
 from optune.core.study import IN_MEMORY, Study
 from optune.core.study_file import examples_folder, load_study, split_model_reference
 
@@ -38,6 +39,9 @@ def load(tmp_path):
         ("delay = 1,5", "line 6.*The line is: delay = 1,5"),
         ("delay = 1\nDelay = 2", "'delay' twice"),
         ("[robustness]\nms = 0.9", "ms must be above 1"),
+        ("[limits]\ny = { overshoot = 10 }", "overshoot is a share of the step"),
+        ("[limits]\ny = { settling_time = 50, band = 2 }", "band is a share of the step"),
+        ("[goals]\novershoot = [0, 20]", "overshoot is a share of the step"),
         ("[grid]\nstart = [1, 2]", "both start and target"),
         ('[[loop]]\ninput = "u"\noutput = "z"', "Two loops have the input 'u'"),
         ('[[loop]]\ninput = "v"\noutput = "z"\nname = "y"', "Two loops have the name 'y'"),
@@ -97,3 +101,12 @@ def test_the_model_lies_relative_to_the_study(load, tmp_path):
 def test_a_misspelt_example():
     with pytest.raises(InputError, match="Did you mean 'two_tanks'"):
         load_study("two_tank")
+
+
+def test_settings_that_name_their_input_never_land_on_another_loop():
+    study = load_study("quadruple_tank")
+    first, second = study.adopt([PID(1, 10), PID(2, 20)])
+
+    assert study.adopt([second, first]) == (first, second)
+    with pytest.raises(InputError, match="in the place of"):
+        study.adopt([second, PID(1, 10)])

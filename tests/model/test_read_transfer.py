@@ -100,6 +100,7 @@ def test_a_long_sum_keeps_its_accuracy():
         ("1/(s+1", "brackets"),
         ("1/(2,5*s+1)", "decimal point"),
         ("1/2s", "Add brackets"),
+        ("2e-4s/(s(10s+1))", r"For a dead time write 2\*exp\(-4\*s\)"),
         ("1/(1 000 s+1)", "operator is missing"),
         ("__import__('os').getcwd()", "it holds"),
         ("(" * 1000 + "s" + ")" * 1000, "cannot be used"),
