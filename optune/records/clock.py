@@ -17,6 +17,7 @@ from optune.records.stamps import DAY, Origin, read_stamps
 _TIME_WORDS = {"time", "timestamp", "stamp", "datetime", "date", "elapsed", "epoch", "zeit", "temps", "tiempo", "tempo"}
 _COUNTER_WORDS = {"index", "idx", "sample", "samples", "row", "no", "nr", "n", "k", "i", "id", "count", "step", "scan"}
 _MILLISECONDS = {"millitm", "ms", "msec", "millisecond", "milliseconds"}
+_UNIT_WORD = re.compile(r"(?<![^\W_])(?<!\d )[^\W\d_]+")  # whole, and after no number: "µs" and "0.1 s" are not "s"
 _SPREADSHEET_DAY_ZERO = 693594
 _UNIX_DAY_ZERO = 719163
 
@@ -124,7 +125,7 @@ def _stamps(kinds: dict[str, Column]) -> list[str]:
 
 def _numeric_clock(column: Column, values: Array, notes: list[str]) -> Clock:
     known = np.unique(values[np.isfinite(values)])
-    spellings = [word for label in column.labels for word in re.findall(r"[a-z]+", label.lower())]
+    spellings = [word for label in column.labels for word in _UNIT_WORD.findall(label.lower())]
     unit = next((unit for word in spellings for unit in TIME_UNITS if seconds_in(word) == seconds_in(unit)), None)
     if len(known) < 2:
         return Clock(values, unit)

@@ -98,11 +98,21 @@ def _tall_channels(columns: list[Column], numeric: list[Column], qualities: list
 def marked_bad(quality: Column) -> NDArray[np.bool_]:
     """Return the rows that a quality column marks as bad. A mark whose meaning is not known condemns nothing."""
     cells = quality.cells()
-    marks = set(cells)
+    spellings = {cell: _plain_mark(cell) for cell in set(cells)}
+    marks = set(spellings.values())
     codes = {mark for mark in marks if mark.isdecimal()}
     bad = {mark for mark in marks if mark.lower() in _BAD_LETTERS or mark.lower().startswith(_BAD_STEMS)}
     if "validity" in words(quality.name):
         bad |= codes - {"1"}
     elif "192" in codes:
         bad |= {code for code in codes if int(code) not in _GOOD_OPC_CODES}
-    return np.array([cell in bad for cell in cells])
+    return np.array([spellings[cell] in bad for cell in cells])
+
+
+def _plain_mark(cell: str) -> str:
+    """Return "192" for "192.0": one empty cell makes pandas turn a column of codes into floats."""
+    try:
+        code = float(cell)
+    except ValueError:
+        return cell
+    return str(int(code)) if code.is_integer() else cell

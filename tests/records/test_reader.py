@@ -188,6 +188,23 @@ def test_known_units_are_converted(read):
     assert read(table("Time (h),op,pv")).time_unit == "h"
 
 
+@pytest.mark.parametrize(
+    ("header", "unit"),
+    [("Time (µs)", None), ("Time [1/10 s]", None), ("Time (10ms)", None), ("time_ms", "ms"), ("Time 1 [min]", "min")],
+)
+def test_a_part_or_a_multiple_of_a_unit_is_not_taken_for_that_unit(header, unit):
+    assert read_record({header: TIME, "op": OP, "pv": PV}).time_unit == unit
+
+
+def test_quality_codes_count_also_as_floats(read):
+    quality = np.full(len(TIME), 192.0)
+    quality[[20, 30]] = 0, np.nan
+    frame = pd.DataFrame({"time": TIME, "op": OP, "pv": PV, "quality": quality})
+
+    for record in (read_record(frame), read(frame.to_csv(index=False))):
+        assert_whole(record, quality != 0)
+
+
 def test_columns_go_by_number_case_or_part_of_a_name(read):
     content = table("Clock,Heater 1 (%),Heater 2 (%),TI-12 Wall (K)", "{t:g},{u},7,{y:.4f}")
     for options in ({"time": 1, "op": 2, "pv": "4"}, {"op": "heater 1", "pv": "wall"}):
