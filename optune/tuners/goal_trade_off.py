@@ -103,8 +103,8 @@ def trade_off(
 ) -> TradeOff:
     """Make one figure as good as it can be under each of some bounds on another. Both are named as goals are.
 
-    The study's limits and hard goals hold throughout, and its other goals are set aside. Without `bounds`, so many
-    `points` run from the bad to the good value of the goal `bounded`.
+    The study's limits and its hard goals on other figures hold throughout; the rest of its goals are set aside.
+    Without `bounds`, so many `points` run from the bad to the good value of the goal `bounded`.
 
     >>> from optune import Loop, Study
     >>> study = Study(transfer="exp(-s)/(s+1)", loops=[Loop(input="u", output="y", type="PI")])
