@@ -14,7 +14,7 @@ PEAKS = ("ms", "mt", "noise")
 """The peaks of |S|, |T| and |C*S|."""
 
 _BESIDE, _ACROSS = np.array([[-1], [0], [1]]), np.linspace(0, 1, 8)[:, None]
-_FRAGILE_MS, _FRAGILE_GAIN_MARGIN, _FRAGILE_PHASE_MARGIN = 2.0, 1.7, 30.0
+FRAGILE_MS, _FRAGILE_GAIN_MARGIN, _FRAGILE_PHASE_MARGIN = 2.0, 1.7, 30.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,7 +49,7 @@ class Margins:
     @property
     def fragile(self) -> bool:
         return (
-            self.ms > _FRAGILE_MS * (1 + 1e-3)
+            self.ms > FRAGILE_MS * (1 + 1e-3)
             or self.least_gain_margin < _FRAGILE_GAIN_MARGIN
             or self.phase_margin < _FRAGILE_PHASE_MARGIN
         )

@@ -8,8 +8,8 @@ from optune.cli.study_options import study_of
 from optune.core.errors import InputError
 from optune.core.goals import FORMS
 from optune.tuners.goal_result import Attainment
-from optune.tuners.goal_trade_off import TradeOff
-from optune.tuners.goals import attain_goals, trade_off
+from optune.tuners.goal_trade_off import TradeOff, trade_off
+from optune.tuners.goals import attain_goals
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -28,7 +28,7 @@ def scenario_outcome(arguments: argparse.Namespace, make_tuner: Callable[[Study]
         check_writable(arguments.log)
     run = run_scenario(study, make_tuner(study), plant=plant, progress=True)
     if arguments.log:
-        write_atomically(arguments.log, run.decisions().to_csv())
+        write_atomically(arguments.log, run.log().to_csv())
     if arguments.plot:
         save_plot(run.plot(), arguments.plot)
     return Outcome(str(run), run.to_dict(), not run.failures)

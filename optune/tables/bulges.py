@@ -26,7 +26,7 @@ def likely_bulges(excesses: Mapping[Place, tuple[NDArray[np.int64], Array]], cou
     heights = np.nan_to_num(table + sum(np.moveaxis(gain, -1, axis) for axis, (gain, _) in enumerate(climbs)), nan=-1)
     tops = [np.moveaxis(top, -1, axis).ravel() for axis, (_, top) in enumerate(climbs)]
     # Only the highest constraint counts at each point, or a few places would crowd out all others.
-    heights[heights < heights.max(axis=-1, keepdims=True, initial=-1)] = -1
+    heights[np.argsort(np.argsort(-heights)) > 0] = -1
     highest = np.argsort(-heights, axis=None, kind="stable")[:count]
     return [tuple(float(top[index]) for top in tops) for index in highest if heights.flat[index] > 0]
 

@@ -11,10 +11,7 @@ from optune.core.loop import Loop
 from optune.core.study import Study
 from optune.tuners.goal_result import Attainment
 from optune.tuners.goal_search import GoalSearch, has_limits, lead_channel
-from optune.tuners.goal_trade_off import trade_off
 from optune.tuners.transition import Tuning
-
-__all__ = ["attain_goals", "trade_off"]
 
 _CONTENT_WITH_SLOW = {"phase_margin", "gain_margin", "ms", "mt", "noise", "overshoot", "travel"}
 _NO_SPEED = (

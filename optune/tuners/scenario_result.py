@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from optune.analysis.frequency import OpenLoop
-from optune.analysis.margins import peak
+from optune.analysis.margins import FRAGILE_MS, peak
 from optune.analysis.verify import verify
 from optune.core.display import Shown, json_ready, text_table
 from optune.core.errors import OptuneError
@@ -26,7 +26,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DECISIONS_SHOWN = 12
-_FRAGILE_MS = 2.0
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -133,7 +132,7 @@ class ScenarioRun(Shown):
     @property
     def warnings(self) -> tuple[str, ...]:
         warnings = []
-        if self.stable and self.ms > _FRAGILE_MS:
+        if self.stable and self.ms > FRAGILE_MS:
             warnings.append(f"The final settings are fragile, with Ms {self.ms:.3g}. `tune` finds robust ones.")
         if self.current_cost is not None and self.cost > 1.01 * self.current_cost:
             warnings.append("The current settings, held fixed, do better in this scenario.")
@@ -154,7 +153,7 @@ class ScenarioRun(Shown):
                 columns |= {f"{loop.label}.lower": lower, f"{loop.label}.upper": upper}
         return pd.DataFrame(columns, pd.Index(trace.times, name="time"))
 
-    def decisions(self) -> "pd.DataFrame":
+    def log(self) -> "pd.DataFrame":
         """Return the log: each trigger, change and refusal, with the settings after it and the numbers behind it."""
         import pandas as pd
 
