@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from optune.analysis import radau
 from optune.analysis.response import Peaks, Response, peaks_of
 from optune.analysis.rig import Rig, Setup
-from optune.core.limit import LIMIT_TOLERANCE, SETTLED_SHARE
+from optune.core.limit import FAR, LIMIT_TOLERANCE, SETTLED_SHARE, span_of
 from optune.core.loop import Loop
 from optune.core.settings import PID
 from optune.model.buffered import Array
@@ -127,13 +127,13 @@ class Excesses:
         self._curves += [_Curve(nodes, span, sign, bound.bound, during) for sign in (1, -1)]
 
     def _add_range(self, name: str, low: float, high: float) -> None:
-        sides = [Bound(name, kind, end) for kind, end in (("low", low), ("high", high)) if math.isfinite(end)]
-        span = high - low
-        if len(sides) == 1:
-            lowest, highest = self._response.extremes(name)
-            span = max(highest - lowest, 1e-9 * abs(highest), 1e-9 * abs(sides[0].bound)) or 1.0
-        for side in sides:
-            self._add(side, self._response.of(name), span)
+        nodes, width = self._response.of(name), high - low
+        first, last = nodes[0, 0, 0], nodes[-1, 0, 3]
+        for kind, end in (("low", low), ("high", high)):
+            if math.isfinite(end):
+                is_usual = width <= FAR * max(abs(end), abs(first), abs(last))  # which spares finding the extremes
+                span = width if is_usual else span_of(width, end, *self._response.extremes(name))
+                self._add(Bound(name, kind, end), nodes, span)
 
     def _rate(self, name: str, pids: tuple[PID, ...]) -> Array:
         response = self._response

@@ -141,6 +141,7 @@ def phase_crossovers(open_loop: OpenLoop, index: int) -> tuple[Array, Array]:
     for end, neighbour in ((0, 1), (-1, -2)):
         level = abs(abs(gain[end]) - abs(gain[neighbour])) < 1e-3 * abs(gain[end])
         real[end] |= abs(phase[end]) < 0.02 and (level or (end == -1 and open_loop.plant.period is not None))
+    real &= gain != 0
     return np.concatenate([found_omega, omega[real]]), np.abs(np.concatenate([found, gain[real]]))
 
 

@@ -15,7 +15,7 @@ from optune.analysis.steady import SteadyStates, describe
 from optune.core.errors import InputError, SimulationError, SteadyStateError
 from optune.core.limit import LIMIT_TOLERANCE, SETTLED_SHARE
 from optune.core.settings import PID
-from optune.core.study import Study
+from optune.core.study import Study, require_study
 from optune.model.buffered import Array
 from optune.model.closed_loop import Key
 from optune.model.read import plant_of
@@ -76,7 +76,7 @@ class Rig:
     """Runs the cases of one study."""
 
     def __init__(self, study: Study) -> None:
-        self.study, self.plant = study, plant_of(study)
+        self.study, self.plant = require_study(study), plant_of(study)
         self.steady = SteadyStates(self.plant, study)
         self.errors = tuple(loop.error_name for loop in study.loops)
         self.watch = tuple(dict.fromkeys([*self.errors, *(loop.input for loop in study.loops), *study.limits]))
@@ -126,17 +126,33 @@ class Rig:
         """Find a case's steady states, with the tuned model parameters at `decisions`."""
         study, parameters = self.study, {**case.parameters, **(decisions or {})}
         held = self.held(case.start)
-        start = self.steady.at(held, parameters)
+        start = self._steady_state(held, parameters)
         changes = {name: step + (name not in study.driven_inputs) * start[name] for name, step in case.load.items()}
         after = parameters | {name: value for name, value in changes.items() if name not in study.driven_inputs}
         sensed = dict(
             zip((study.loops[i].sensed for i in study.free_loops), self.held(case.target).values(), strict=True)
         )
-        end = self.steady.at(sensed, after, near=start)
+        end = self._steady_state(sensed, after, start, "With the [load] of the study: " * (after != parameters))
         moves = {study.lead.output: case.target - case.start}
         sizes = typical_sizes(end, study.loops, moves, case.load)
         sizes = sizes._replace(changes=np.minimum(sizes.changes, self._spans))
         return Setup(case=case, start=start, end=end, held=held, changes=changes, sizes=sizes)
+
+    def _steady_state(
+        self, held: Mapping[str, float], parameters: Mapping[str, float], near: Point | None = None, context: str = ""
+    ) -> Point:
+        try:
+            return self.steady.at(held, parameters, near)
+        except SteadyStateError as error:
+            lead, setpoint = self.study.lead, next(iter(held.values()))
+            ranges = filter(None, (self.steady.ranges.get(lead.output), lead.pv_range))
+            units = [
+                f" Also, {setpoint:g} is outside the study's [{min(ends):g}, {max(ends):g}] for {lead.output}: is it "
+                "in the model's units?"
+                for ends in ranges
+                if not min(ends) <= setpoint <= max(ends)
+            ]
+            raise SteadyStateError("".join([context, str(error), *units[:1]])) from None
 
     def require_room(self, setup: Setup) -> None:
         """Refuse a case whose steady states are beyond the limits, since no settings could then keep them."""

@@ -99,7 +99,7 @@ class Verification(Shown):
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
-        return (*self.cautions, *self._fragility(), *self._kicks())
+        return (*self.cautions, *self._fragility(), *self._kicks(), *outside_spans(self))
 
     def _fragility(self) -> list[str]:
         if not self.stable:
@@ -192,6 +192,8 @@ class Verification(Shown):
 
     def _cost_lines(self) -> list[str]:
         current = "" if self.current_cost is None else f" (current settings: {self.current_cost:.5g})"
+        if self.current_cost == math.inf:
+            current = " (with the current settings the loop runs away; check their direction of action)"
         shown = [check for check in self.cases if not check.case.uncertain]
         if len(self.cases) == 1:
             return [f"{self.study.criterion} {self.cost:.5g}{current}: {shown[0].case}, horizon {self.horizon:g}"]
@@ -213,6 +215,26 @@ class Verification(Shown):
             "\n".join([*(f"Warning: {line}" for line in self.warnings), *(f"Note: {line}" for line in self.notes)]),
         ]
         return "\n\n".join(filter(None, blocks))
+
+
+def outside_spans(result: Verification) -> list[str]:
+    """Warn where a loop rests outside its pv_range or op_range. In other units, those spoil every gain in per cent."""
+    if result.study.transfer is not None:  # its signals are changes from rest
+        return []
+    points = [point for check in result.cases for point in (check.setup.start, check.setup.end)]
+    warnings = []
+    for loop in result.study.loops:
+        for key, name, ends in (("pv_range", loop.sensed, loop.pv_range), ("op_range", loop.input, loop.op_range)):
+            if ends is None or name not in points[0].plant.index:
+                continue
+            room = 0.1 * (max(ends) - min(ends))
+            warnings += [
+                f"{name} rests at {point[name]:.5g}, outside its {key} of [{ends[0]:g}, {ends[1]:g}]. Unless that "
+                "range is in the model's units, every gain in per cent is wrong."
+                for point in points
+                if not min(ends) - room <= point[name] <= max(ends) + room
+            ][:1]
+    return warnings
 
 
 def _limit_row(limit: LimitCheck) -> list[object]:

@@ -62,11 +62,11 @@ def verify(
     >>> verify(load_study("two_tanks"), PID(kc=0.01, ti=4000, td=500), start=1.3, target=2.9).verified
     True
     """
+    rig = Rig(study)
     if pids is None and study.current is None:
         raise InputError("There are no settings to verify. Give kc, ti and td, or `current` in every [[loop]].")
     if unknown := [name for name in decisions or () if name not in study.decisions]:
         raise unknown_name("name in decisions:", unknown[0], study.decisions)
-    rig = Rig(study)
     settings = study.adopt(study.current or () if pids is None else pids)
     moves, loads = case_lists.asked_cases(rig, start, target)
     brief = Brief.of(study, (1.0, moves), (0.0, loads))

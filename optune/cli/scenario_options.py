@@ -6,6 +6,7 @@ from pathlib import Path
 
 from optune.cli.outcome import Outcome, add_parameters, add_plot, add_study, save_plot
 from optune.cli.study_options import study_of
+from optune.core.errors import InputError
 from optune.core.files import check_writable, write_atomically
 from optune.core.study import Study
 from optune.core.study_file import load_study
@@ -24,8 +25,8 @@ def add_scenario(parser: argparse.ArgumentParser) -> None:
 def scenario_outcome(arguments: argparse.Namespace, make_tuner: Callable[[Study], Adviser]) -> Outcome:
     study, plant = study_of(arguments), load_study(arguments.plant) if arguments.plant else None
     scenario_of(study)  # its lack explains more than what a tuner would miss
-    if arguments.log:
-        check_writable(arguments.log)
+    if arguments.log and check_writable(arguments.log).suffix.lower() in (".toml", ".py", ".json"):
+        raise InputError(f"'{arguments.log}' is the name of a study, a model or a table. Save the log as a .csv file.")
     run = run_scenario(study, make_tuner(study), plant=plant, progress=True)
     if arguments.log:
         write_atomically(arguments.log, run.log().to_csv())

@@ -11,6 +11,8 @@ LIMIT_TOLERANCE = 1e-4
 """Verified settings keep each limit to this share of its span, and each robustness bound to this share of its value."""
 SETTLED_SHARE = 0.02
 """With integral action, the error at the horizon must be within this share of its peak."""
+FAR = 20
+"""A side of a range that is so many times larger than all else, as -9999 or 1e9 mostly is, stands for no limit."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -30,6 +32,12 @@ class Limit(Checked):
     def __post_init__(self) -> None:
         super().__post_init__()
         fields.share(self.band, "band")
+
+
+def span_of(width: float, bound: float, lowest: float, highest: float) -> float:
+    """Return what the tolerance on one side of a range is a share of, for a variable with these extremes."""
+    size = max(abs(bound), abs(lowest), abs(highest))
+    return width if width <= FAR * size else max(highest - lowest, 1e-9 * size) or min(width, 1.0)
 
 
 def read_limit(value: Any, where: str) -> Limit:

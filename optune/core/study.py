@@ -133,6 +133,13 @@ class Study(Checked):
                 )
         if not any(loop.weight for loop in self.loops):
             raise InputError("Every loop has weight = 0, so there is nothing to minimise. Give one a weight above 0.")
+        for loop in self.loops:
+            low, high = self.limits[loop.input].range if loop.input in self.limits else (-math.inf, math.inf)
+            if loop.saturation is not None and (loop.saturation[0] > high or loop.saturation[1] < low):
+                raise InputError(
+                    f"The saturation of {loop.input}, {list(loop.saturation)}, lies wholly outside its limit of "
+                    f"[{low:g}, {high:g}]. Give both in the model's units."
+                )
         outputs = [loop.output for loop in self.loops]
         for name, limit in self.limits.items():
             if (limit.overshoot is not None or limit.settling_time is not None) and name not in outputs:
@@ -208,6 +215,12 @@ class Study(Checked):
         """Return the study as JSON data, which `Study.read` accepts. A model that lives in memory cannot be kept."""
         portable = self if self.model is None or isinstance(self.model, str) else self.replace(model=IN_MEMORY)
         return Checked.to_dict(portable)
+
+
+def require_study(study: Any) -> Study:
+    if not isinstance(study, Study):
+        raise InputError(f"This needs a Study, and got a {type(study).__name__}. Read a file with optune.load_study.")
+    return study
 
 
 def scope_of(study: Study) -> str:

@@ -13,6 +13,11 @@ from optune.core.study import SECTION_KEYS, Study
 MAX_STUDY_MEGABYTES = 2
 
 _OWN_TABLES = ("limits", "uncertainty", "load", "decisions", "solver", "goals", "scenario", "online", "reop")
+_OTHER_FILES = {
+    ".json": "a table, from which 'optune lookup' reads settings",
+    ".py": 'a model, which a study names with [plant] model = "file.py:name"',
+    **dict.fromkeys((".csv", ".tsv", ".xlsx", ".xls"), "a record, from which 'optune fit --study' writes a study"),
+}
 # What word processors and web pages put in place of the characters that TOML needs.
 _TYPOGRAPHY = str.maketrans({"“": '"', "”": '"', "‘": "'", "’": "'", "−": "-", "\u00a0": " ", "\u200b": None})
 
@@ -44,6 +49,8 @@ def load_study(source: PathLike) -> Study:
     20000.0
     """
     path = find_study(source)
+    if kind := _OTHER_FILES.get(path.suffix.lower()):
+        raise InputError(f"'{path}' looks like {kind}. This needs a study, which is a .toml file.")
     content = read_text(path, "study file", MAX_STUDY_MEGABYTES)
     try:
         return Study(name=path.stem, **_study_fields(_parse(content), path.resolve().parent))

@@ -18,7 +18,7 @@ from optune.core.errors import InputError
 from optune.core.fields import Range
 from optune.core.loop import Loop
 from optune.core.settings import PID
-from optune.core.study import DEFAULT_MS, Study
+from optune.core.study import DEFAULT_MS, Study, require_study
 from optune.model.pid_law import Gains
 from optune.nlp.full_problem import fitted_mesh, is_usable
 from optune.nlp.mesh import SCHEMES
@@ -47,7 +47,7 @@ def to_pyomo(
     >>> model.ti.bounds, round(model.h1[0].value, 3)
     ((10.0, 10000.0), 1.3)
     """
-    problem, known = _posed(study, start, target, guess)
+    problem, known = _posed(require_study(study), start, target, guess)
     checks = known.cases[: len(problem.brief.cases)]
     scheme = SCHEMES["collocation"]
     meshes = [fitted_mesh(problem, check, scheme, scheme.tolerance) for check in checks]

@@ -10,7 +10,7 @@ from optune.core.display import Progress
 from optune.core.errors import InputError, NoSolutionError, OutsideTableError
 from optune.core.files import PathLike, check_writable
 from optune.core.region import Region
-from optune.core.study import Study
+from optune.core.study import Study, require_study
 from optune.core.table import Table
 from optune.core.table_cell import Cell
 from optune.model.fingerprint import fingerprint
@@ -46,7 +46,7 @@ def build_table(
     >>> round(build_table(load_study("two_tanks"), plain=True).total_cost, -2)
     23100.0
     """
-    return _build(study, None, plain, workers, scheduler, output, progress)
+    return _build(require_study(study), None, plain, workers, scheduler, output, progress)
 
 
 def retune_table(

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from optune.analysis.limits import LimitCheck
 from optune.analysis.rig import Rig
+from optune.analysis.verification import outside_spans
 from optune.analysis.verify import Brief
 from optune.core.errors import NoSolutionError, SteadyStateError
 from optune.core.region import Move
@@ -86,6 +87,7 @@ def solve_move(bench: Bench, order: Order) -> Solved:
         return Solved(cell=cell, slow=not isinstance(error, SteadyStateError))
     result, ms = optimum.verification, optimum.problem.rig.study.ms
     strays = any(not axis.given[side] for axis, side in optimum.space.on_bounds(optimum.x))
+    is_examined = order.on_grid and result.verified and (searched or strays)
     return Solved(
         cell=place(
             on_grid=order.on_grid,
@@ -105,7 +107,7 @@ def solve_move(bench: Bench, order: Order) -> Solved:
         searched=searched,
         kicks=any(_is_kick(bench.study, limit) for limit in result.limits),
         slow=any(limit.kind == "settled" and limit.reached > limit.bound / 2 for limit in result.limits),
-        cautions=posedness.cautions(optimum) if order.on_grid and result.verified and (searched or strays) else (),
+        cautions=(*posedness.cautions(optimum), *outside_spans(result)) if is_examined else (),
     )
 
 

@@ -8,7 +8,7 @@ from optune.analysis.verify import judge
 from optune.core.errors import InputError, NoSolutionError
 from optune.core.goals import CLASSIC, Goals
 from optune.core.loop import Loop
-from optune.core.study import Study
+from optune.core.study import Study, require_study
 from optune.tuners.goal_result import Attainment
 from optune.tuners.goal_search import GoalSearch, has_limits, lead_channel
 from optune.tuners.transition import Tuning
@@ -37,7 +37,7 @@ def attain_goals(
     >>> round(attain_goals(Study(transfer="exp(-2.8*s)/(12.9*s+1)")).z, 2)
     0.41
     """
-    options = (study.goals or Goals()).overridden(gamma=gamma, form=form)
+    options = (require_study(study).goals or Goals()).overridden(gamma=gamma, form=form)
     study, goals = study.replace(goals=options), options.pursued
     if all(goal.hard for goal in goals.values()):
         raise InputError("Every goal is hard, so nothing is left to make best. Give at least one a bad value instead.")

@@ -11,7 +11,7 @@ from optune.core.errors import InputError
 from optune.core.loop import Loop
 from optune.core.scenario import EnvelopeOptions
 from optune.core.settings import PID
-from optune.core.study import Study
+from optune.core.study import Study, require_study
 from optune.model.buffered import Array
 from optune.tuners.adviser import Adviser, Decision
 from optune.tuners.columns import SETTING_NAMES
@@ -95,7 +95,7 @@ class EnvelopeTuner(Adviser):
     """
 
     def __init__(self, study: Study) -> None:
-        options, stage = study.online or EnvelopeOptions(), Stage(study)
+        options, stage = require_study(study).online or EnvelopeOptions(), Stage(study)
         if (current := stage.study.current) is None:
             raise InputError(
                 "The envelope tuner starts from the settings in use. Give every [[loop]] its "

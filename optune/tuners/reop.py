@@ -11,7 +11,7 @@ from optune.analysis.rules import RULES
 from optune.core import fields
 from optune.core.errors import InputError, OutsideTableError
 from optune.core.scenario import ReopOptions
-from optune.core.study import Study
+from optune.core.study import Study, require_study
 from optune.core.table import Table
 from optune.model.buffered import Array
 from optune.tuners.adviser import HIGHEST_MS, Adviser, Decision
@@ -69,7 +69,7 @@ class ReopTuner(Adviser):
     """
 
     def __init__(self, study: Study, *, table: Table | None = None) -> None:
-        options, stage = study.reop or ReopOptions(), Stage(study)
+        options, stage = require_study(study).reop or ReopOptions(), Stage(study)
         if options.schedule and (len(stage.loops) > 1 or table is not None or options.rule):
             raise InputError("[reop] schedule serves one loop, in place of a rule or a table. Remove one of them.")
         super().__init__(stage, smoothing=None, time_budget=options.time_budget)

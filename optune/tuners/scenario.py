@@ -11,7 +11,7 @@ from optune.core.display import Progress
 from optune.core.errors import InputError, SimulationError, unknown_name
 from optune.core.scenario import Event, Scenario
 from optune.core.settings import PID
-from optune.core.study import Study
+from optune.core.study import Study, require_study
 from optune.core.table import Table
 from optune.model.buffered import Array
 from optune.tuners.adviser import Adviser
@@ -23,7 +23,7 @@ from optune.tuners.stage import Stage, per_loop
 
 
 def scenario_of(study: Study) -> Scenario:
-    if study.scenario is None:
+    if require_study(study).scenario is None:
         raise InputError(
             "The study has no [scenario]. Add one with a sample_time, a duration and events, as in "
             f'events = [{{ time = 0, setpoint = {{ "{study.lead.output}" = 1 }} }}].'

@@ -13,7 +13,7 @@ from optune.analysis.margins import FRAGILE_MS, peak
 from optune.analysis.verify import verify
 from optune.core.display import Shown, json_ready, text_table
 from optune.core.errors import OptuneError
-from optune.core.limit import LIMIT_TOLERANCE, SETTLED_SHARE
+from optune.core.limit import LIMIT_TOLERANCE, SETTLED_SHARE, span_of
 from optune.core.settings import PID
 from optune.core.study import Study
 from optune.model.buffered import Array
@@ -87,8 +87,8 @@ class ScenarioRun(Shown):
         failures = [self.trace.failure] if self.trace.failure else []
         for name, (lowest, highest) in self.trace.extremes.items():
             low, high = self.study.limits[name].range
-            slack = LIMIT_TOLERANCE * (high - low if high - low < math.inf else highest - lowest)
-            if lowest < low - slack or highest > high + slack:
+            below, above = (LIMIT_TOLERANCE * span_of(high - low, end, lowest, highest) for end in (low, high))
+            if lowest < low - below or highest > high + above:
                 failures.append(f"{name} ranged from {lowest:.6g} to {highest:.6g}, outside [{low:g}, {high:g}].")
         if not self.trace.failure and not self.stable:
             failures.append("With the final settings, the plant has no stable steady state at its final set point.")

@@ -6,7 +6,7 @@ import math
 import pytest
 from support import shared_record
 
-from optune import PID, InputError, Loop, Structure, Study, load_study, verify
+from optune import PID, InputError, Loop, Structure, Study, load_study, tune, verify
 
 TANKS = load_study("two_tanks")
 OPTIMUM = PID(0.0175163, 4128, 533.6)
@@ -174,3 +174,33 @@ def test_result_gives_a_frame_a_plot_and_safe_html():
 def test_bad_input_is_named(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("floor", [-math.inf, -100, -9999, -1e20])
+def test_a_huge_number_for_an_open_side_does_not_loosen_the_other(floor):
+    study = Study(transfer="1/(s+1)", loops=[Loop(input="u", output="y", type="PI")], limits={"u": [floor, 2]})
+
+    assert verify(study, PID(1.999, 1), start=0, target=1).verified
+    assert not verify(study, PID(2.005, 1), start=0, target=1).verified  # the first kick is kc
+
+
+def test_no_gain_at_all_is_judged_like_any_other_settings():
+    result = verify(Study(transfer="exp(-s)/(s+1)"), PID(0, 1), start=0, target=1)
+
+    assert not result.verified and result.margins[0].gain_margin == math.inf
+    assert "NOT VERIFIED" in str(result)
+
+
+@pytest.mark.parametrize(
+    ("ranges", "doubted"),
+    [({"pv_range": [0, 4], "op_range": [0, 0.05]}, []), ({"pv_range": [0, 1], "op_range": [0, 0.05]}, ["pv_range"])],
+)
+def test_a_range_that_the_loop_rests_outside_is_doubted(ranges, doubted):
+    warnings = " ".join(verify(TANKS.replace_loop(**ranges), OPTIMUM, **MOVE).warnings)
+
+    assert [key for key in ranges if key in warnings] == doubted
+
+
+def test_a_file_name_in_place_of_a_study():
+    with pytest.raises(InputError, match="load_study"):
+        tune("two_tanks", **MOVE)

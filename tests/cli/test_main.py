@@ -57,6 +57,9 @@ def test_negative_numbers_in_any_spelling_are_values(capsys, tmp_path):
         (("verify", "two_tanks", *MOVE, "--kc", 0.01, "--study", "other.toml"), 2, "--study finds the model"),
         (("verify", "two_tanks", *MOVE, "--kc", 0.01, "--seed", 0), 2, "audit of a whole table"),
         (("verify", TABLE, "--start", 2, "--target", 2.5, "--record"), 2, "audit of a whole table"),
+        (("tune", TABLE), 2, "looks like a table"),
+        (("online", "delayed_integrator", "--log", "study.toml"), 2, "Save the log as a .csv"),
+        (("tune", "two_tanks", "--start", -2, "--target", 2), 1, "in the model's units"),
         (("tune", "two_tanks", "--start", 2, "--target", 3.5), 1, "no steady state inside the limits"),
     ],
 )

@@ -41,6 +41,7 @@ def load(tmp_path):
         ("[robustness]\nms = 0.9", "ms must be above 1"),
         ("[limits]\ny = { overshoot = 10 }", "overshoot is a share of the step"),
         ("[limits]\ny = { settling_time = 50, band = 2 }", "band is a share of the step"),
+        ("saturation = [0, 1]\n[limits]\nu = [5, 95]", "saturation of u, .* wholly outside"),
         ("[goals]\novershoot = [0, 20]", "overshoot is a share of the step"),
         ("[grid]\nstart = [1, 2]", "both start and target"),
         ('[[loop]]\ninput = "u"\noutput = "z"', "Two loops have the input 'u'"),

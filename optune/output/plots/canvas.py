@@ -4,12 +4,15 @@ import io
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.colors import TABLEAU_COLORS
 from matplotlib.figure import Figure
 
 from optune.core.fields import Range
+from optune.core.limit import FAR
 
 LIMIT_COLOUR = "#c0392b"
 SETPOINT_COLOUR = "#555555"
+_LINE_COLOURS = [colour for name, colour in TABLEAU_COLORS.items() if name != "tab:red"]  # red is kept for limits
 
 
 class _Picture(Figure):
@@ -25,6 +28,7 @@ def new_figure(rows: int, columns: int = 1, *, width: float = 8, row_height: flo
     """Return a figure with a grid of axes, which are `figure.axes`. It leaves no state in pyplot."""
     figure = _Picture(figsize=(width, 0.8 + rows * row_height), layout="constrained")
     for axes in figure.subplots(rows, columns, squeeze=False, **shared).flat:
+        axes.set_prop_cycle(color=_LINE_COLOURS)
         axes.grid(alpha=0.25)
         axes.spines[["top", "right"]].set_visible(False)
     return figure
@@ -40,6 +44,8 @@ def time_label(time_unit: str | None) -> str:
 
 
 def draw_limits(axes: Axes, limits: Range) -> None:
+    """Draw the sides of a range, but not one so far off that it would flatten the lines already there."""
+    reach = FAR * max(map(abs, axes.get_ylim()))
     for level in limits:
-        if abs(level) < float("inf"):
+        if abs(level) <= reach:
             axes.axhline(level, color=LIMIT_COLOUR, linewidth=1, linestyle="--")

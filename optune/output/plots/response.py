@@ -18,11 +18,17 @@ _MOST_PANELS, _MOST_CASES = 8, 6
 
 
 def plot_verification(result: "Verification") -> Figure:
-    """Plot the nominal cases, and of the uncertain ones those that come nearest to a limit."""
-    tightness = [min((limit.share for limit in check.limits), default=0) for check in result.cases]
-    order = sorted(range(len(result.cases)), key=lambda i: (result.cases[i].case.uncertain, tightness[i]))
-    count = min(_MOST_CASES, sum(not check.case.uncertain for check in result.cases) + 2)
-    responses = {str(result.cases[index].case): result.response(index) for index in sorted(order[:count])}
+    """Plot the nominal cases, and for each limit the case that comes nearest to it."""
+    cases = list(enumerate(result.cases))
+    nearest = [
+        index
+        for limit in sorted(result.limits, key=lambda limit: limit.share)
+        for index, check in cases
+        if limit.kind != "settled" and any(own is limit for own in check.limits)
+    ]
+    nominal = [index for index, check in cases if not check.case.uncertain]
+    chosen = list(dict.fromkeys([nominal[0], *nearest, *nominal]))[:_MOST_CASES]
+    responses = {str(result.cases[index].case): result.response(index) for index in sorted(chosen)}
     figure = plot_responses(result.study, responses)
     verdict = "verified" if result.verified else "NOT VERIFIED"
     figure.suptitle(f"{'; '.join(map(str, result.pids))} ({verdict})", fontsize=11)
