@@ -18,6 +18,7 @@ _NAMES = (
     ("op", "input"),
 )
 _EITHER = "output out cv"
+_ROLE_WORDS = {word for _, names in _NAMES for word in names.split() if len(word) > 1} | set(_EITHER.split())
 _SETTING_WORDS = {"hi", "lo", "high", "low", "max", "min", "limit", "mode", "alarm", "error", "rate", "track"}
 _MEANINGS = {"op": "the controller output", "pv": "the process value", "sp": "the set point"}
 
@@ -43,6 +44,7 @@ def assign_roles(
     if len(set(roles.values())) < len(roles):
         raise InputError(f"{' and '.join(f'--{role}' for role in roles)} must name different columns.")
     contested: set[str] = set()
+    rivals: dict[str, list[Channel]] = {}
     free = [channel for channel in channels if channel not in roles.values()]
 
     def claim(role: str, names: str) -> None:
@@ -51,6 +53,7 @@ def assign_roles(
             roles[role] = found[0]
         elif found:
             contested.add(role)
+            rivals.setdefault(role, found)
         if role == "sp" or roles.get(role) in found:
             free[:] = [channel for channel in free if channel not in found]
 
@@ -58,6 +61,11 @@ def assign_roles(
         claim(role, names)
     if len(missing := {"op", "pv"} - roles.keys()) == 1:
         claim(missing.pop(), _EITHER)
+    for role, found in rivals.items():
+        if role not in roles and (own := _of_the_same_tag(found, roles)):
+            roles[role] = own
+            free[:] = [channel for channel in free if channel is not own]
+            notes.append(f"'{own.name}' is taken as {_MEANINGS[role]}, since it shares the loop's tag.")
     if "sp" in roles and "sp" not in asked and len(channels) > 3 and not _same_loop(roles):
         del roles["sp"]
     missing = {"op", "pv"} - roles.keys()
@@ -82,6 +90,20 @@ def assign_roles(
             f"The columns with values are: {listed(channels) or 'none'}."
         )
     return roles
+
+
+def _tag(channel: Channel) -> list[str]:
+    """Return the words of a name up to the last one that tells a role, so that a unit after it does not count."""
+    parts = list(words(channel.name))
+    told = [index for index, word in enumerate(parts) if word in _ROLE_WORDS]
+    return (parts[: told[-1]] or parts[1:]) if told else []
+
+
+def _of_the_same_tag(rivals: list[Channel], roles: Mapping[str, Channel]) -> Channel | None:
+    """Return the only rival that carries the tag of all the signals that are settled."""
+    tags = [_tag(channel) for channel in roles.values()]
+    own = [rival for rival in rivals if rival not in roles.values() and all(_tag(rival) == tag for tag in tags)]
+    return own[0] if len(own) == 1 and tags and tags[0] else None
 
 
 def _same_loop(roles: Mapping[str, Channel]) -> bool:

@@ -237,7 +237,7 @@ QUESTIONS = {
     "time,op,pv\n": "empty",
     table("time,A,B,C", "{t:g},{u},{y},{y}"): "--op and --pv",
     table("time,sp,pv"): "--op",
-    table("time,FIC1.OP,FIC1.PV,FIC2.PV", "{t:g},{u},{y},{y}"): "--pv",
+    table("time,FIC1.OP,FIC2.PV,FIC3.PV", "{t:g},{u},{y},{y}"): "--pv",
     table("op,pv", "{u},{y}"): "--sample-time",
     table("sample,op,pv"): "--sample-time",
     table("time\top\tpv", "{t:g}\t{u:,.0f}\t{y:.0f}"): "--decimal",
