@@ -2,6 +2,7 @@
 
 import argparse
 import shlex
+from pathlib import Path
 
 from optune.cli.outcome import Outcome, add_plot, save_plot
 from optune.cli.record_options import add_record_options, record_options
@@ -32,7 +33,12 @@ def run(arguments: argparse.Namespace) -> Outcome:
         parameters=arguments.parameters,
     )
     lines, data = [str(result)], result.to_dict()
-    if arguments.study:
+    refused = bool(arguments.study and result.refusal)
+    if refused:
+        data |= {"study": None, "earlier_study": None}
+        if Path(arguments.study).exists():
+            lines.append(f"{arguments.study} is left as it was, and does not hold this fit.")
+    elif arguments.study:
         kept = result.save_study(arguments.study)
         data |= {"study": arguments.study, "earlier_study": kept and str(kept)}
         if kept:
@@ -40,4 +46,4 @@ def run(arguments: argparse.Namespace) -> Outcome:
         lines.append(f"Wrote a study. For settings, run: optune tune {shlex.quote(arguments.study)}")
     if arguments.plot:
         save_plot(result.plot(), arguments.plot)
-    return Outcome("\n".join(lines), data)
+    return Outcome("\n".join(lines), data, acceptable=not refused)

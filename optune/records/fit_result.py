@@ -1,13 +1,14 @@
 """A model fitted to a record."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from optune.core.display import Shown, text_table
+from optune.core.errors import NoSolutionError
 from optune.core.files import PathLike
 from optune.core.settings import round_digits
 from optune.core.study import Study
@@ -31,7 +32,9 @@ class Fit(Shown):
     lags: tuple[float, ...] = ()
     delay: float | None = None
     """Like `gain` and `lags`, it belongs to low-order models only."""
-    study: Study
+    _study: Study
+    refusal: str | None = None
+    """Why the record supports no study, and what to do about it."""
     record: Record
     predicted: Array
     """The model's output at the times of the process value."""
@@ -39,6 +42,21 @@ class Fit(Shown):
     warnings: tuple[str, ...] = ()
     reasons: tuple[str, ...] = ()
     """Why the study's controller type and bounds are what they are."""
+
+    @property
+    def study(self) -> Study:
+        """The study that tunes the model. Raises NoSolutionError where the record cannot support safe settings."""
+        if self.refusal:
+            raise NoSolutionError(self._refused)
+        return self._study
+
+    @property
+    def _refused(self) -> str:
+        return f"This model is not safe to tune, so there is no study. {self.refusal}"
+
+    @property
+    def transfer(self) -> str | None:
+        return self._study.transfer
 
     @property
     def rms(self) -> float:
@@ -56,12 +74,13 @@ class Fit(Shown):
             "lags": list(self.lags),
             "delay": self.delay,
             "rms": self.rms,
-            "transfer": self.study.transfer,
+            "transfer": self.transfer,
             "parameters": dict(self.parameters),
             "errors": dict(self.errors),
             "record": self.record.to_dict(),
             "notes": list(self.notes),
             "warnings": list(self.warnings),
+            "refusal": self.refusal,
         }
 
     def to_frame(self) -> "pd.DataFrame":
@@ -71,14 +90,14 @@ class Fit(Shown):
     def plot(self) -> "Figure":
         from optune.output.plots.fit import plot_fit
 
-        return plot_fit(self)
+        return plot_fit(replace(self, refusal=None))  # a model that is unsafe to tune is still worth a look
 
     def __str__(self) -> str:
         rows = [
             (name, value, "not determined" if error > 1e4 * abs(value) > 0 else f"± {round_digits(error, 2):g}")
             for (name, value), error in zip(self.parameters.items(), self.errors.values(), strict=True)
         ]
-        model = f"{self.model}: {self.study.transfer}" if self.study.transfer else f"Parameters of {self.model}"
+        model = f"{self.model}: {self.transfer}" if self.transfer else f"Parameters of {self.model}"
         return "\n".join(
             [
                 self.record.heading,
@@ -87,5 +106,6 @@ class Fit(Shown):
                 f"RMS {self.rms:.3g}, on a range of {np.ptp(self.record.pv.values):.4g} "
                 f"with noise of {self.record.pv.noise:.2g}",
                 *remarks(self.notes, self.warnings),
+                *[self._refused] * bool(self.refusal),
             ]
         )

@@ -5,8 +5,10 @@ import math
 import numpy as np
 
 from optune.core.errors import InputError
-from optune.records.record import MIN_SAMPLES, Record, Signal
+from optune.records.clipping import find_clipping
+from optune.records.record import MIN_SAMPLES, Array, Record, Signal
 from optune.records.search import Estimate, Regression, first_estimates
+from optune.records.uncertainty import POOR_FIT
 
 
 def require_excitation(record: Record) -> None:
@@ -36,6 +38,36 @@ def refuse_swapped_columns(record: Record, *, unstable: bool = False) -> None:
             f"--op '{pv.name}' --pv '{op.name}'. If they are right, the controller is only answering disturbances "
             "here, and a test needs a step in the set point or in the output."
         )
+
+
+def unfit_for_tuning(record: Record, residuals: Array) -> str | None:
+    """Say why no model of this record is safe to tune, whatever its standard errors, if that is so."""
+    for clipping in find_clipping(record):
+        if clipping.hides_answer:
+            return (
+                f"'{clipping.name}' seems to saturate at {clipping.level:g}. Test again with a smaller step, or end "
+                f"the record before time {clipping.since:g} with --to."
+            )
+    if _is_feedback_alone(record, float(np.std(residuals) / np.std(record.pv.values))):
+        return (
+            f"'{record.op.name}' only answers '{record.pv.name}', as a controller does under a constant set point, so "
+            "the record shows the controller and not the plant. Test with a step in the set point or in the output."
+        )
+    return None
+
+
+def _is_feedback_alone(record: Record, unexplained: float) -> bool:
+    """Whether a PID law with a constant set point explains op far better than a model explains pv."""
+    pv, op = record.pv, record.op.held_at(record.pv.time)
+    if unexplained < POOR_FIT or record.op.moves.size < MIN_SAMPLES or (record.sp is not None and record.sp.moves.size):
+        return False
+    error = pv.values - pv.values.mean()
+    integral = np.cumsum(error * np.diff(pv.time, prepend=pv.time[0]))
+    terms = np.array([error, integral, pv.time, *(np.append(np.full(k, error[0]), error[:-k]) for k in (1, 2, 3))])
+    terms -= terms.mean(axis=1, keepdims=True)
+    terms /= np.linalg.norm(terms, axis=1, keepdims=True) + np.finfo(float).tiny
+    rest = op - np.linalg.lstsq(terms.T, op - op.mean(), rcond=None)[0] @ terms
+    return bool(np.std(rest) < 0.3 * unexplained * np.std(op))
 
 
 def _departure(signal: Signal, share: float) -> float:

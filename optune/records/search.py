@@ -82,14 +82,34 @@ class Regression:
             rows.append(HeldInput(op.time[:1] - head_start, np.ones(1)).response(dynamics, self.pv.time))
         return np.array(rows)
 
+    def weighted(self, rows: Array) -> Array:
+        """Return signals as they count in the sum of squares."""
+        return rows
+
+    @cached_property
+    def _level(self) -> Array:
+        return self.weighted(np.ones(len(self.pv)))
+
+    def _levelled(self, rows: Array) -> tuple[Array, Array]:
+        """Return the level that suits each signal best, and the weighted rest."""
+        rows = self.weighted(rows)
+        levels = rows @ self._level / (self._level @ self._level)
+        return levels, rows - np.multiply.outer(levels, self._level)
+
+    @cached_property
+    def _levelled_pv(self) -> tuple[Array, Array]:
+        return self._levelled(self.pv.values)
+
     def _solve(self, dynamics: LowOrder) -> tuple[Array, float, Array]:
-        responses = self.responses(dynamics)
-        means, level = responses.mean(axis=1), self.pv.values.mean()
-        responses -= means[:, None]
+        (means, responses), (level, pv) = self._levelled(self.responses(dynamics)), self._levelled_pv
         sizes = np.linalg.norm(responses, axis=1) + np.finfo(float).tiny
         responses /= sizes[:, None]
-        weights = np.linalg.lstsq(responses @ responses.T, responses @ (self.pv.values - level), rcond=None)[0]
-        return weights / sizes, level - weights / sizes @ means, self.pv.values - level - weights @ responses
+        weights = np.linalg.lstsq(responses @ responses.T, responses @ pv, rcond=None)[0]
+        return weights / sizes, float(level - weights / sizes @ means), pv - weights @ responses
+
+    def predicted(self, dynamics: LowOrder) -> Array:
+        factors, rest_pv, _ = self._solve(dynamics)
+        return rest_pv + factors @ self.responses(dynamics)
 
     def residuals(self, dynamics: LowOrder) -> Array:
         return self._solve(dynamics)[2]

@@ -20,7 +20,7 @@ from optune.core.time_units import seconds_in
 from optune.model.read import plant_of
 from optune.records.fit_result import Fit
 from optune.records.record import Array, Record
-from optune.records.screening import refuse_swapped_columns, require_excitation
+from optune.records.screening import refuse_swapped_columns, require_excitation, unfit_for_tuning
 from optune.records.uncertainty import covariance, residual_warnings, undetermined
 
 MAX_MOVES = 20_000
@@ -126,7 +126,7 @@ def fit_study(record: Record, study: Study, wanted: Sequence[str]) -> Fit:
     warnings = [
         *record.warnings,
         *[f"The search had not converged after {_MOST_RUNS} simulations."] * (not solution.success),
-        *residual_warnings(record.pv, residuals),
+        *residual_warnings(record, residuals),
         *undetermined({f"parameter {name}": errors[name] / (abs(values[name]) or math.nan) for name in names}),
     ]
     loop = study.loops[0]
@@ -135,7 +135,8 @@ def fit_study(record: Record, study: Study, wanted: Sequence[str]) -> Fit:
         model=study.name,
         parameters=FrozenDict(values),
         errors=FrozenDict(errors),
-        study=study.replace(parameters={**study.parameters, **{name: round_digits(values[name]) for name in names}}),
+        refusal=unfit_for_tuning(record, residuals),
+        _study=study.replace(parameters={**study.parameters, **{name: round_digits(values[name]) for name in names}}),
         record=record,
         predicted=predicted,
         notes=(*record.notes, note),

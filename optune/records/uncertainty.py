@@ -4,7 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from optune.records.record import Array, Signal
+from optune.records.clipping import find_clipping
+from optune.records.record import Array, Record
 
 POORLY_DETERMINED = 0.25
 """A standard error above this share of its parameter draws a warning."""
@@ -51,8 +52,9 @@ def undetermined(shares: Mapping[str, float]) -> list[str]:
     ]
 
 
-def residual_warnings(pv: Signal, residuals: Array) -> list[str]:
-    warnings = []
+def residual_warnings(record: Record, residuals: Array) -> list[str]:
+    pv, clipped = record.pv, find_clipping(record)
+    warnings = [clipping.warning for clipping in clipped]
     rms, spread = float(np.sqrt(np.mean(residuals**2))), float(np.std(pv.values))
     if rms > POOR_FIT * spread and rms > 2 * pv.noise:
         warnings.append(
@@ -60,7 +62,7 @@ def residual_warnings(pv: Signal, residuals: Array) -> list[str]:
             "explains. The plant may be nonlinear, disturbed or of another kind. Look at the plot (--plot)."
         )
     spikes = np.abs(residuals) > max(12 * np.quantile(np.abs(residuals), 0.9), 0.1 * spread)
-    if spikes.any():
+    if spikes.any() and not any(clipping.hides_answer for clipping in clipped):
         warnings.append(
             f"{np.count_nonzero(spikes)} of the samples lie far from the model, first at time {pv.time[spikes][0]:g}, "
             "and pull the fit. If they are faults of the sensor, empty those cells."

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from optune.core.errors import InputError, NoSolutionError
 from optune.core.settings import Structure
+from optune.records.clipping import find_clipping
 from optune.records.record import Record
 from optune.records.screening import refuse_swapped_columns, require_excitation
 from optune.tuners.vrft_design import MS_TOLERANCE, design
@@ -25,6 +26,7 @@ def tune_on_record(
     require_excitation(record)
     refuse_swapped_columns(record, unstable=plant_class == "unstable")
     notes, warnings = list(record.notes), list(record.warnings)
+    warnings += [clipping.warning for clipping in find_clipping(record)]
     test = find_step(record, held_op=held_op, notes=notes, warnings=warnings)
     _refuse_wrong_test(test, plant_class, extend=extend)
     if plant_class == "integrating" and record.initial_op is None:
