@@ -75,7 +75,9 @@ class Run(NamedTuple):
 class Rig:
     """Runs the cases of one study."""
 
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study, *, long_work: bool = False) -> None:
+        """`long_work` says that hundreds of optima will be sought, which repays compiling from the start."""
+        self._long_work = long_work
         self.study, self.plant = require_study(study), plant_of(study)
         self.steady = SteadyStates(self.plant, study)
         self.errors = tuple(loop.error_name for loop in study.loops)
@@ -202,6 +204,8 @@ class Rig:
             tolerance=tolerance,
             point_gradient=gradient,
         )
+        if self._long_work and wrt:
+            simulation.compile()
         simulation.change(setpoints={self.study.free_loops[0]: setup.case.target}, parameters=setup.changes)
         return simulation
 

@@ -158,6 +158,10 @@ class Simulation:
         function = ca.Function("present", [loop.variables, loop.delayed, loop.parameters], [expression])
         return float(function(self._carried("nodes")[3], self._carried("delayed")[0], self.parameters))
 
+    def compile(self) -> None:
+        """Compile now, where that is possible: many simulations like this one are to come."""
+        self._stepper.count_steps(math.inf)
+
     def read(self) -> dict[str, float]:
         """Return the watched signals now: after any change, but before a sampled controller that is due has acted."""
         self._load()

@@ -172,11 +172,12 @@ class Stepper:
         system = ca.Function("system", [*given, stages], [rows @ jacobian, sides], options)
         outcome = self._outcome(ca.horzcat(start, stages + moves[0]), moves[3:], solution)
         conclude = ca.Function("conclude", [*given, stages, solution], [outcome], options)
-        self._parts, self._steps_to_compile = [predict, system, conclude], _STEPS_BEFORE_COMPILING
+        self._parts = [predict, system, conclude]
+        self._steps_to_compile: float = _STEPS_BEFORE_COMPILING
         self._link(*self._parts)
 
-    def count_steps(self, steps: int) -> None:
-        """Note some work done. Once interpreting has cost as much as compiling would, the functions are compiled."""
+    def count_steps(self, steps: float) -> None:
+        """Note work done or due. Once interpreting has cost as much as compiling would, the functions are compiled."""
         due = 0 < self._steps_to_compile <= steps
         self._steps_to_compile -= steps
         if due and (parts := compiled(self._parts)):

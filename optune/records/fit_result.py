@@ -1,7 +1,7 @@
 """A model fitted to a record."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -90,7 +90,7 @@ class Fit(Shown):
     def plot(self) -> "Figure":
         from optune.output.plots.fit import plot_fit
 
-        return plot_fit(replace(self, refusal=None))  # a model that is unsafe to tune is still worth a look
+        return plot_fit(self)
 
     def __str__(self) -> str:
         rows = [

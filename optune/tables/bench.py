@@ -1,6 +1,7 @@
 """What a process needs in order to work on any move of a table."""
 
 import contextlib
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -11,6 +12,8 @@ from optune.core.errors import SteadyStateError
 from optune.core.region import Move, Region
 from optune.core.study import DEFAULT_MS, Study
 from optune.model.read import plant_of
+
+_LARGE_GRID = 250  # cells
 
 
 class Bench:
@@ -26,7 +29,9 @@ class Bench:
         """Return the rig for a horizon, and for a relaxed bound on Ms if one is given."""
         bound = ms or self.study.ms or DEFAULT_MS
         if (horizon, bound) not in self._rigs:
-            self._rigs[horizon, bound] = self._anchored(Rig(self.study.replace(horizon=horizon, ms=bound)))
+            is_large = math.prod(map(len, self.region.points)) >= _LARGE_GRID
+            rig = Rig(self.study.replace(horizon=horizon, ms=bound), long_work=is_large)
+            self._rigs[horizon, bound] = self._anchored(rig)
         return self._rigs[horizon, bound]
 
     def _anchored(self, rig: Rig) -> Rig:

@@ -23,7 +23,8 @@ from optune.tuners.stage import Stage, per_loop
 
 
 def scenario_of(study: Study) -> Scenario:
-    if require_study(study).scenario is None:
+    require_study(study)
+    if study.scenario is None:
         raise InputError(
             "The study has no [scenario]. Add one with a sample_time, a duration and events, as in "
             f'events = [{{ time = 0, setpoint = {{ "{study.lead.output}" = 1 }} }}].'

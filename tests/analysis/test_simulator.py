@@ -277,7 +277,7 @@ def test_compiling_changes_no_digit(compiler, monkeypatch):
     first, second = (started(study, PID(1, 80), 7, 9, wrt=[(0, "kp")]) for _ in range(2))
     interpreted, attempt = first.advance(500), first._stepper.attempt
 
-    first._stepper.count_steps(10**6)
+    first.compile()
 
     assert (second._stepper.attempt is not attempt) == (compiler == "present")
     np.testing.assert_array_equal(second.advance(500).nodes, interpreted.nodes)

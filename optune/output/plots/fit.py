@@ -27,7 +27,7 @@ def plot_fit(fit: Fit) -> Figure:
     output, residual, drive = figure.axes
     output.plot(*outline(pv.time, pv.values), ".", markersize=3, color="#7f9db9", label="measured")
     output.plot(*outline(pv.time, fit.predicted), color="C1", label="model")
-    output.set(ylabel=literal(pv.name), title=literal(f"{fit.study.transfer or fit.model}, RMS {fit.rms:.3g}"))
+    output.set(ylabel=literal(pv.name), title=literal(f"{fit.transfer or fit.model}, RMS {fit.rms:.3g}"))
     output.legend()
     residual.plot(*outline(pv.time, pv.values - fit.predicted), linewidth=0.8)
     residual.axhline(0, color=SETPOINT_COLOUR, linewidth=0.8)
