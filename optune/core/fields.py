@@ -50,6 +50,8 @@ def share(value: Any, where: str) -> float:
 
 def _number_that(holds: Callable[[float], bool], wording: str) -> Reader[float]:
     def read(value: Any, where: str) -> float:
+        if type(value) is float and holds(value):  # a large table has a million of these
+            return value
         result = number(value, where)
         if not holds(result):
             raise InputError(f"{where} must be {wording}, but is {result:g}.")
@@ -99,15 +101,18 @@ def sequence(read_item: Reader[T]) -> Reader[tuple[T, ...]]:
     """Return a reader of lists; a lone item counts as a list of one."""
 
     def read(value: Any, where: str) -> tuple[T, ...]:
-        items = value if isinstance(value, Iterable) and not isinstance(value, str | Mapping) else [value]
-        return tuple(read_item(item, where) for item in items)
+        is_list = isinstance(value, (tuple, list, Iterable)) and not isinstance(value, (str, Mapping))
+        return tuple(read_item(item, where) for item in (value if is_list else [value]))
 
     return read
 
 
+_numbers = sequence(number)
+
+
 def interval(value: Any, where: str) -> Range:
     """Read [low, high] with low below high; either end may be infinite."""
-    ends = sequence(number)(value, where)
+    ends = _numbers(value, where)
     if len(ends) != 2:
         raise InputError(f"{where} must be [low, high], but is {value!r}. Write -inf or inf for an open side.")
     low, high = ends
@@ -125,7 +130,7 @@ def finite_interval(value: Any, where: str) -> Range:
 
 def bounds_or_value(value: Any, where: str) -> Range:
     """Read [low, high], or one number, which fixes both ends."""
-    ends = sequence(number)(value, where)
+    ends = _numbers(value, where)
     return (ends[0], ends[0]) if len(ends) in (1, 2) and ends[0] == ends[-1] else interval(value, where)
 
 
