@@ -2,6 +2,7 @@
 
 import json
 import math
+from pathlib import Path
 
 import pytest
 
@@ -111,3 +112,13 @@ def test_settings_that_name_their_input_never_land_on_another_loop():
     assert study.adopt([second, first]) == (first, second)
     with pytest.raises(InputError, match="in the place of"):
         study.adopt([second, PID(1, 10)])
+
+
+def test_a_study_of_the_first_release_opens_whole():
+    study = load_study(Path(__file__).with_name("study_v1.toml"))
+
+    assert (study.lead.td, study.lead.saturation, study.current[0].ti) == ((0.5, 0.5), (-2, 2), 15)
+    assert (study.limits["u"].rate, study.limits["y"].overshoot, study.ms) == (0.5, 0.1, 1.8)
+    assert (study.uncertainty["k"], study.load["u"], study.criterion) == ((1.8, 2.2), 0.1, "ITAE")
+    assert (study.targets, study.axes["T"], study.solver.backend) == ((0, 0.5, 1), (8, 12), "casadi")
+    assert (study.goals.ms.bad, len(study.scenario.events), study.reop.range) == (1.8, 2, (1, 4))
