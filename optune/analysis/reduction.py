@@ -35,6 +35,11 @@ class LowOrder:
     gain: float = 1.0
 
     @property
+    def minor_lags(self) -> tuple[float, ...]:
+        """The lags besides the dominant one, whose place an integrator takes."""
+        return self.lags if self.integrating else self.lags[1:]
+
+    @property
     def channel(self) -> "Channel":
         poles = np.array([-1 / lag for lag in self.lags if lag], dtype=complex)
         return Channel(gain=self.gain, poles=poles, zeros=poles[:0], integrators=self.integrating, delay=self.delay)

@@ -15,7 +15,7 @@ _PIECES = 6  # of a step, for integrals of |e|: a sign change is then located to
 _EDGES = np.linspace(0, 1, _PIECES + 1)
 _GAUSS = (_EDGES[:-1, None] + (0.5 + np.array([-0.5, 0, 0.5]) * 0.6**0.5) / _PIECES).ravel()
 _GAUSS_WEIGHTS = np.tile([5 / 18, 8 / 18, 5 / 18], _PIECES) / _PIECES
-_AT_EDGES, _AT_GAUSS = np.array(radau.weights(_EDGES)), np.array(radau.weights(_GAUSS))
+_AT_EDGES, _AT_GAUSS = radau.weights_at(_EDGES).T, radau.weights_at(_GAUSS).T
 _RISES_TO_POWERS = radau.TO_POWERS[1:, 1:].copy()
 _TO_SLOPES = np.array(radau.slopes(radau.NODES))
 
@@ -90,7 +90,7 @@ class Response:
         """Return times and values that draw a signal faithfully, jumps included."""
         positions = np.linspace(0, 1, per_step)
         times = self.edges[:-1, None] + self.lengths[:, None] * positions
-        return times.ravel(), (self.of(name)[:, 0] @ np.array(radau.weights(positions))).ravel()
+        return times.ravel(), (self.of(name)[:, 0] @ radau.weights_at(positions).T).ravel()
 
     def extremes(self, name: str) -> tuple[float, float]:
         """Return a signal's lowest and highest value."""

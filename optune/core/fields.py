@@ -48,6 +48,10 @@ def share(value: Any, where: str) -> float:
     return result
 
 
+def positive_share(value: Any, where: str) -> float:
+    return share(positive(value, where), where)
+
+
 def _number_that(holds: Callable[[float], bool], wording: str) -> Reader[float]:
     def read(value: Any, where: str) -> float:
         if type(value) is float and holds(value):  # a large table has a million of these

@@ -88,7 +88,7 @@ class Goals(Checked):
     gamma: float = checked(fields.non_negative, 0.6)
     """How fast the weight in `weighted_error` grows, per ultimate period."""
     form: str = checked(fields.choice(*FORMS), "exact")
-    band: float = checked(fields.positive, 0.02)
+    band: float = checked(fields.positive_share, 0.02)
     """The band of `settling_time`, as a share of the step, or of the peak error where there is no step."""
 
     def __post_init__(self) -> None:
@@ -103,7 +103,6 @@ class Goals(Checked):
                 )
             if goal.relative and name not in (*INTEGRALS, "weighted_error", "settling_time"):
                 raise InputError(f"{name} cannot be relative: only an integral of the error or settling_time can.")
-        fields.share(self.band, "band")
         if self.overshoot is not None:
             fields.share(max(self.overshoot.good, self.overshoot.bad or 0), "overshoot")
 

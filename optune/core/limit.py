@@ -26,12 +26,8 @@ class Limit(Checked):
     """How far the output may pass its target, as a share of the step."""
     settling_time: float | None = checked(fields.positive, None)
     """From this time on, the error stays within `band`."""
-    band: float = checked(fields.positive, 0.02)
+    band: float = checked(fields.positive_share, 0.02)
     """The settling band, as a share of the step, or of the peak error where there is no step."""
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        fields.share(self.band, "band")
 
 
 def span_of(width: float, bound: float, lowest: float, highest: float) -> float:

@@ -1,6 +1,7 @@
 """The moves that a table covers, and the coordinates in which it interpolates."""
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -65,6 +66,11 @@ class Region:
         """The range of the set points."""
         starts, targets = self.ranges[:2]
         return max(starts[1], targets[1]) - min(starts[0], targets[0])
+
+    @property
+    def size(self) -> int:
+        """How many points the grid has, those with start = target included."""
+        return math.prod(map(len, self.points))
 
     def grid(self) -> list[Move]:
         return [move for move in itertools.product(*self.points) if self.loaded or move[0] != move[1]]

@@ -187,11 +187,6 @@ class Regression:
         return [LowOrder((lag, 0.0), delay), *(LowOrder((share * lag, second), rest) for share, second, rest in shares)]
 
 
-def minor_lags(model: LowOrder) -> tuple[float, ...]:
-    """Return the lags besides the dominant one, whose place an integrator takes."""
-    return model.lags if model.integrating else model.lags[1:]
-
-
 def _rest_noise(record: Record) -> float:
     """Return how far `rest_op` may be off, where it is one sample of a controller that answers noise."""
     return record.op.noise if record.initial_op is None and np.ptp(record.op.values[:4]) else 0.0

@@ -1,7 +1,6 @@
 """What a process needs in order to work on any move of a table."""
 
 import contextlib
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -29,8 +28,7 @@ class Bench:
         """Return the rig for a horizon, and for a relaxed bound on Ms if one is given."""
         bound = ms or self.study.ms or DEFAULT_MS
         if (horizon, bound) not in self._rigs:
-            is_large = math.prod(map(len, self.region.points)) >= _LARGE_GRID
-            rig = Rig(self.study.replace(horizon=horizon, ms=bound), long_work=is_large)
+            rig = Rig(self.study.replace(horizon=horizon, ms=bound), long_work=self.region.size >= _LARGE_GRID)
             self._rigs[horizon, bound] = self._anchored(rig)
         return self._rigs[horizon, bound]
 

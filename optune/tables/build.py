@@ -1,7 +1,6 @@
 """Build a table, afresh or from an older one."""
 
 import json
-import math
 from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
@@ -78,11 +77,10 @@ def _terms(study: Study) -> object:
 
 
 def _check_size(region: Region) -> None:
-    count = math.prod(map(len, region.points))
-    if count > MAX_CELLS or len(region.names[2:]) > MAX_PARAMETERS:
+    if region.size > MAX_CELLS or len(region.names[2:]) > MAX_PARAMETERS:
         raise InputError(
-            f"The [grid] has {count} cells and {len(region.names[2:])} parameters, and the limits are {MAX_CELLS} and "
-            f"{MAX_PARAMETERS}. A coarse grid is enough, since cells are added where they are needed."
+            f"The [grid] has {region.size} cells and {len(region.names[2:])} parameters, and the limits are "
+            f"{MAX_CELLS} and {MAX_PARAMETERS}. A coarse grid is enough, since cells are added where they are needed."
         )
 
 

@@ -9,7 +9,7 @@ from optune.nlp.problem import Trial
 from optune.nlp.sqp import Rows
 
 _POSITIONS = np.linspace(0, 1, 17)
-_AT_POSITIONS = np.array(radau.weights(_POSITIONS))
+_AT_POSITIONS = radau.weights_at(_POSITIONS).T
 _RIVALS = 6
 _GUARD = 0.03  # of the band: a later peak begins to count as unsettled this far inside it
 
@@ -19,7 +19,7 @@ def _peaks(nodes: Array) -> tuple[Array, Array]:
     values, positions = peaks_of(nodes[:, 0])
     padded = np.concatenate([[-np.inf], values, [-np.inf]])
     steps = np.flatnonzero((values > padded[:-2]) & (values >= padded[2:]))
-    weights = np.array(radau.weights(positions[steps])).T
+    weights = radau.weights_at(positions[steps])
     return steps + positions[steps], (nodes[steps] * weights[:, None, :]).sum(axis=2)
 
 

@@ -45,17 +45,13 @@ def attain_goals(
     model = _design_model(search, options)
     classic = f"No goals are listed, so those of Kookos and others (1999) were taken, with gamma = {options.gamma:g}."
     notes = [] if options.given else [classic]
-    if model is not None and study.lead.type == "PID" and not _second_lag(model):
+    if model is not None and study.lead.type == "PID" and not sum(model.minor_lags):
         notes.append("There is no second lag for td to cancel, so this is a PI. To tune a PID, list goals in [goals].")
         search = GoalSearch.of(study.replace_loop(type="PI"), list(goals), start, target, progress)
         model = None if options.form == "exact" else model
     result = _attain(search, options) if model is None else _on_model(search, model, options)
     cautions = [_NO_SPEED] if goals.keys() <= _CONTENT_WITH_SLOW else []
     return replace(result, notes=(*notes, *result.notes), cautions=(*cautions, *result.cautions))
-
-
-def _second_lag(model: LowOrder) -> float:
-    return sum(model.lags[0 if model.integrating else 1 :])
 
 
 def _attain(search: GoalSearch, options: Goals) -> Attainment:
@@ -102,7 +98,7 @@ def _design_model(search: GoalSearch, options: Goals) -> LowOrder | None:
 
 def _on_model(search: GoalSearch, model: LowOrder, options: Goals) -> Attainment:
     """Tune a PI for the first lag or the integrator, cancel any second lag, and judge that on the study's own loop."""
-    problem, cancelled = search.problem, _second_lag(model)
+    problem, cancelled = search.problem, sum(model.minor_lags)
     study, first = problem.rig.study, replace(model, lags=() if model.integrating else model.lags[:1])
     simple = Study(transfer=first.transfer(17), loops=[Loop(input="u", output="y", type="PI")], goals=options)
     designer = GoalSearch.of(simple, list(options.pursued), None, None, search.progress)

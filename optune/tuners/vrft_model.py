@@ -15,7 +15,7 @@ from optune.core.study import Study
 from optune.model.read import plant_of
 from optune.records.held_input import HeldInput
 from optune.records.record import Array, Record, Signal
-from optune.records.search import Estimate, Regression, minor_lags
+from optune.records.search import Estimate, Regression
 from optune.records.uncertainty import correlation_length
 from optune.tuners.vrft_search import Spectrum
 from optune.tuners.vrft_step import StepTest, final_value
@@ -53,7 +53,7 @@ class StepModel:
     def is_drowned(self) -> bool:
         """Whether noise is a tenth or more of the transform of y, near the phase crossover of a well-tuned loop."""
         test, dynamics = self.test, self.estimate.dynamics
-        dead_time = dynamics.delay + sum(minor_lags(dynamics)) / 2 + test.interval
+        dead_time = dynamics.delay + sum(dynamics.minor_lags) / 2 + test.interval
         signal = Spectrum(self.smoothed.y, test.interval, held=False).at(np.array([2 / dead_time]), 1)
         return bool(test.noise * test.interval * math.sqrt(len(test.y)) > _DROWNED * np.linalg.norm(signal))
 
